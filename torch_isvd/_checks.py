@@ -1,0 +1,40 @@
+"""Argument checks whose errors name the argument and the value."""
+
+import numbers
+
+import torch
+
+
+def check_count(name: str, value: object, minimum: int = 0) -> int:
+    """Return `value` as an integer that is at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, (int, torch.SymInt, numbers.Integral)):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    count = value if isinstance(value, (int, torch.SymInt)) else int(value)
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    return count  # type: ignore[return-value]
+
+
+def check_number(
+    name: str, value: object, *, at_most: float | None = None, allow_zero: bool = False
+) -> float:
+    """Return `value` as a finite, positive float."""
+    if isinstance(value, bool) or not isinstance(value, (float, numbers.Real)):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    number = float(value)
+    in_range = number < float("inf") if at_most is None else number <= at_most
+    if not (in_range and (number >= 0 if allow_zero else number > 0)):
+        low = "at least 0" if allow_zero else "above 0"
+        high = "finite" if at_most is None else f"at most {at_most:g}"
+        raise ValueError(f"{name} must be {low} and {high}, got {value}")
+    return number
+
+
+def check_dtype(name: str, dtype: object) -> None:
+    """Refuse everything but the floating-point and complex types that can be decomposed."""
+    real = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
+    if dtype not in (*real, torch.complex64, torch.complex128):
+        raise TypeError(
+            f"{name} must have dtype float16, bfloat16, float32, float64, complex64 or "
+            f"complex128, got {dtype}; convert it first"
+        )

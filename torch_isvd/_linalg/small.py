@@ -1,0 +1,54 @@
+"""Factorizations of the small matrices, safe to call on a batch with NaN in it.
+
+LAPACK raises on NaN for the whole batch. Here a non-finite matrix is factored as zero; its NaN
+reaches the result through the next product with the input.
+"""
+
+import torch
+from torch import Tensor
+
+from .blocks import gram
+from .precision import doubled_dtype
+
+_MAX_EIGH_BATCH = 16384  # cuSOLVER's batched eigh fails above about 32,000 matrices.
+
+
+def _cleaned(matrix: Tensor) -> Tensor:
+    return torch.nan_to_num(matrix.resolve_conj(), nan=0.0, posinf=0.0, neginf=0.0)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Descending eigenvalues of Hermitian `(b, w, w)` matrices, and a block of eigenvectors."""
+    parts = [torch.linalg.eigh(part) for part in _cleaned(matrix).split(_MAX_EIGH_BATCH)]
+    values, vectors = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
+    return values.flip(-1), vectors.mH.flip(-2)
+
+
+def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`Uh, S, Vh`: both sets of vectors as blocks."""
+    U, S, Vh = torch.linalg.svd(_cleaned(matrix), full_matrices=False)
+    return U.mH, S, Vh
+
+
+def singular_values(matrix: Tensor) -> Tensor:
+    """Descending singular values of matrices that are at least as tall as wide."""
+    wide = doubled_dtype(matrix.dtype, matrix.device)
+    if wide is None:
+        return torch.linalg.svdvals(_cleaned(matrix))
+    parts = _cleaned(gram(matrix.to(wide).mH)).split(_MAX_EIGH_BATCH)
+    squares = torch.cat([torch.linalg.eigvalsh(part) for part in parts]).flip(-1)
+    return squares.clamp_min(0).sqrt().to(matrix.real.dtype)
+
+
+def leading_left(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The `count` leading singular values and the block of their left vectors.
+
+    A Gram matrix in doubled precision loses nothing, and `eigh` is quicker than `svd`.
+    """
+    wide = doubled_dtype(matrix.dtype, matrix.device)
+    if wide is None:
+        vectors, values, _ = svd(matrix)
+    else:
+        squares, vectors = eigh(gram(matrix.to(wide)))
+        values = squares.clamp_min(0).sqrt()
+    return values[:, :count].to(matrix.real.dtype), vectors[:, :count].to(matrix.dtype)

@@ -1,0 +1,129 @@
+"""A batch of matrices as the stages see it: a shape and two products."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from .._linalg.blocks import magnitude, project_out
+
+
+class Matrix(ABC):
+    """`batch` matrices of `rows` x `columns`. Products take and return blocks.
+
+    A block's first dimension is `batch`, or 1 when the whole batch shares it.
+    """
+
+    def __init__(self, shape: tuple[int, int, int], dtype: torch.dtype, device: torch.device):
+        self.shape = shape
+        self.batch, self.rows, self.columns = shape
+        self.dtype = dtype
+        self.device = device
+
+    @abstractmethod
+    def left(self, block: Tensor) -> Tensor:
+        """`block @ A`: from `(b, w, rows)` to `(batch, w, columns)`."""
+
+    @abstractmethod
+    def right(self, block: Tensor) -> Tensor:
+        """`block @ Aᴴ`: from `(b, w, columns)` to `(batch, w, rows)`."""
+
+    def adjoint(self) -> "Matrix":
+        return _Adjoint(self)
+
+    def take_columns(self, index: Tensor) -> Tensor:
+        """The columns at `index`, as a block."""
+        picker = torch.zeros(1, len(index), self.columns, dtype=self.dtype, device=self.device)
+        return self.right(picker.scatter_(-1, index[None, :, None], 1))
+
+    def agree(self, number: Tensor) -> int:
+        """The largest of `number` over the processes that share the work.
+
+        Every decision about which product comes next goes through here, so none can hang.
+        """
+        return int(number)
+
+    def anywhere(self, condition: Tensor) -> bool:
+        """Whether `condition` holds for any matrix."""
+        return self.agree(condition.any()) > 0
+
+    @property
+    def replicas(self) -> tuple[int, int]:
+        """This process's index among those that hold the whole matrix, and their number."""
+        return 0, 1
+
+    def gather_sketches(self, sketches: Tensor) -> Tensor:
+        """Join what each replica made, along dimension 1."""
+        return sketches
+
+
+class Wrapped(Matrix):
+    """A matrix defined in terms of another one."""
+
+    def __init__(self, inner: Matrix, shape: tuple[int, int, int] | None = None) -> None:
+        super().__init__(shape or inner.shape, inner.dtype, inner.device)
+        self.inner = inner
+
+    def agree(self, number: Tensor) -> int:
+        return self.inner.agree(number)
+
+    @property
+    def replicas(self) -> tuple[int, int]:
+        return self.inner.replicas
+
+    def gather_sketches(self, sketches: Tensor) -> Tensor:
+        return self.inner.gather_sketches(sketches)
+
+
+class _Adjoint(Wrapped):
+    def __init__(self, inner: Matrix) -> None:
+        super().__init__(inner, (inner.batch, inner.columns, inner.rows))
+
+    def left(self, block: Tensor) -> Tensor:
+        return self.inner.right(block)
+
+    def right(self, block: Tensor) -> Tensor:
+        return self.inner.left(block)
+
+
+class Scaled(Wrapped):
+    """`A / scale`, with each matrix's scale near its size, so that squares stay in range.
+
+    The scale comes from the first product, which must be with a Gaussian block. That costs no pass
+    over A, and turns a matrix that holds NaN or inf into all NaN.
+    """
+
+    def __init__(self, inner: Matrix) -> None:
+        super().__init__(inner)
+        self.scale: Tensor | None = None
+
+    def _divide(self, product: Tensor) -> Tensor:
+        if self.scale is None:
+            size = magnitude(product, (-2, -1))
+            # Replicas draw different sketches, and must still agree on the scale.
+            size = self.gather_sketches(size).amax(1, keepdim=True)
+            self.scale = torch.where(size.isfinite(), size, torch.nan)
+        return product / self.scale
+
+    def left(self, block: Tensor) -> Tensor:
+        return self._divide(self.inner.left(block))
+
+    def right(self, block: Tensor) -> Tensor:
+        return self._divide(self.inner.right(block))
+
+    def take_columns(self, index: Tensor) -> Tensor:
+        return self._divide(self.inner.take_columns(index))
+
+
+class Deflated(Wrapped):
+    """`(I - U Uᴴ) A`: what is left of A beyond some of its triplets."""
+
+    def __init__(self, inner: Matrix, Uh: Tensor) -> None:
+        super().__init__(inner)
+        self.Uh = Uh
+
+    def left(self, block: Tensor) -> Tensor:
+        return self.inner.left(project_out(block, self.Uh))
+
+    def right(self, block: Tensor) -> Tensor:
+        return project_out(self.inner.right(block), self.Uh)

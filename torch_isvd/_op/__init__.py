@@ -1,0 +1,1 @@
+"""The stages as a PyTorch operation: checks, registration and derivatives."""

@@ -1,0 +1,113 @@
+"""`isvd` and its variants."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from .._integrators import Integrator
+from .arguments import Keywords, Sampling, Seed
+from .custom_ops import MEASURE, PRODUCT, RAISE, WARN
+from .dispatch import is_dense, run
+from .results import Info, SVDResult, SVDResultEx
+
+
+def isvd(
+    A: Any,
+    rank: int,
+    *,
+    sketches: int | None = None,
+    oversample: int | None = None,
+    power_iters: int = 0,
+    refine: int | None = None,
+    integrator: Integrator | None = None,
+    tol: float | None = None,
+    seed: Seed = 0,
+    init: Sequence[Any] | None = None,
+    sampling: Sampling = "gaussian",
+    max_memory: int | None = None,
+) -> SVDResult:
+    """The `rank` leading singular triplets of each matrix in `A`, differentiably.
+
+    The method is the integrated SVD of Chen, Chang, Huang, Chen, Lin and Wang ("Integrating
+    Multiple Random Sketches for Singular Value Decomposition"), followed by refinement.
+
+    Args:
+        A: `(*, m, n)`: a dense or sparse tensor, `DTensor`, `Operator`, NumPy array, or SciPy
+            sparse matrix or `LinearOperator`.
+        rank: how many triplets; from 0 to `min(m, n)`.
+        sketches: how many random sketches are averaged. By default 2, or 8 when `refine=0`.
+        oversample: each sketch has `rank + oversample` columns, as far as the matrix allows.
+        power_iters: power iterations on each sketch, before they are averaged.
+        refine: refinement steps. 0 is the paper's algorithm alone. A positive number fixes the
+            work or, with `tol`, limits it. `None` takes as many as the accuracy needs.
+        integrator: how the sketches are averaged; Kolmogorov-Nagumo by default.
+        tol: work until `max(‖A v - σ u‖, ‖Aᴴ u - σ v‖) <= tol · σ₁` for every triplet. `None` asks
+            for singular values within an estimated 1 %.
+        seed: an int, `None` for the global generator, or a `torch.Generator` (not under compile).
+        init: an earlier result for a nearby matrix, as a warm start.
+        sampling: `"gaussian"` sketches, or `"columns"` sampled along A's longer side.
+        max_memory: bytes of working memory; sketches and batches are taken in groups that fit.
+
+    Returns:
+        `U (*, m, rank)`, descending `S (*, rank)` and `Vh (*, rank, n)`. The largest entry of each
+        column of U is real and positive. Half-precision input gives float32 factors.
+
+    Raises:
+        ValueError: if a matrix holds NaN or inf. Under `torch.compile` or `vmap` it gets NaN.
+
+    Example:
+        >>> A = torch.diag(1 / torch.arange(1.0, 201.0))
+        >>> U, S, Vh = isvd(A, 3)
+        >>> S
+        tensor([1.0000, 0.5000, 0.3333])
+    """
+    keywords: Keywords = {
+        "sketches": sketches,
+        "oversample": oversample,
+        "power_iters": power_iters,
+        "refine": refine,
+        "integrator": integrator,
+        "tol": tol,
+        "seed": seed,
+        "init": init,
+        "sampling": sampling,
+        "max_memory": max_memory,
+    }
+    return SVDResult(*run(A, rank, keywords, RAISE + WARN)[1:4])
+
+
+def isvd_ex(A: Any, rank: int, **options: Unpack[Keywords]) -> SVDResultEx:
+    """`isvd` with an `Info`, for two more products with A. It never raises or warns on values.
+
+    Example:
+        >>> A = torch.ones(2, 30, 40)
+        >>> A[1, 0, 0] = float("nan")
+        >>> isvd_ex(A, 2).info.finite
+        tensor([ True, False])
+    """
+    _, U, S, Vh, *fields = run(A, rank, options, MEASURE)
+    return SVDResultEx(U, S, Vh, Info(*fields))
+
+
+def isvdvals(A: Any, rank: int, **options: Unpack[Keywords]) -> Tensor:
+    """The `S` of `isvd`. Its gradient, `U diag(g) Vh`, needs no solve and no gap."""
+    return run(A, rank, options, RAISE + WARN)[2]
+
+
+def low_rank(A: Any, rank: int, **options: Unpack[Keywords]) -> Tensor:
+    """The best approximation of this rank, `U diag(S) Vh`, in A's dtype.
+
+    Its derivatives need a gap only at the cut, so they stay exact when kept values are tied. A
+    matrix that holds NaN or inf gives NaN. Sparse and operator input is refused: the result is dense.
+
+    Example:
+        >>> int(torch.linalg.matrix_rank(low_rank(torch.randn(50, 60), 5)))
+        5
+    """
+    product, _, _, _, finite, *_ = run(A, rank, options, PRODUCT + WARN)
+    if is_dense(A) and (rank == A.shape[-2] or rank == A.shape[-1]):
+        # Nothing is cut, so this is the identity, even where values are zero.
+        return A * torch.where(finite, 1.0, torch.nan)[..., None, None].to(A.dtype)
+    return product

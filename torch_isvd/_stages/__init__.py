@@ -1,0 +1,1 @@
+"""The method: sketch, integrate, refine, extract. Start reading at `pipeline.py`."""
