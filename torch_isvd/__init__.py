@@ -1,6 +1,7 @@
 """Truncated SVD for PyTorch: batched, differentiable, compilable."""
 
 from ._integrators import Direct, Integrator, KolmogorovNagumo, Pairwise, WenYin
+from ._matrices.operator import Operator
 from ._op.api import isvd, isvd_ex, isvdvals, low_rank
 from ._op.integrate import integrate
 from ._op.results import ConvergenceWarning, Info, SVDResult, SVDResultEx

@@ -57,6 +57,31 @@ class Matrix(ABC):
         return sketches
 
 
+class Source(Matrix):
+    """A caller's input that is not a dense tensor. It gets values and first derivatives."""
+
+    batch_shape: tuple[int, ...] = ()
+
+    def leaves(self, U: Tensor, V: Tensor) -> tuple[Tensor, ...]:
+        """The tensors that autograd should reach, given the `(batch, ·, k)` singular vectors."""
+        return ()
+
+    def gradients(
+        self, U: Tensor, V: Tensor, left: Tensor, right: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        """The gradients of `leaves`, given that A's is `left Vᴴ + U rightᴴ`."""
+        return ()
+
+
+def gradient_factors(
+    U: Tensor, V: Tensor, left: Tensor, right: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """`F, H` with `F Hᴴ = left Vᴴ + U rightᴴ`."""
+    if right is None:
+        return left, V
+    return torch.cat([left, U], dim=-1), torch.cat([V, right], dim=-1)
+
+
 class Wrapped(Matrix):
     """A matrix defined in terms of another one."""
 

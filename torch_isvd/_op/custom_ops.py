@@ -49,7 +49,11 @@ def decompose(
     options = unpack(packed, seed)
     with full_precision(A.device):
         outcome = decompose_dense(
-            A, options, warm_start(U, Vh), center=bool(flags & CENTER), measure=bool(flags & MEASURE)
+            A,
+            options,
+            warm_start(U, Vh),
+            center=bool(flags & CENTER),
+            measure=bool(flags & MEASURE),
         )
         # Checked in here, where values exist: fake and meta tensors never get this far.
         if flags & RAISE:

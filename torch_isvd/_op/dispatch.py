@@ -7,9 +7,15 @@ from torch import Tensor
 
 from .._checks import check_dtype
 from .._linalg.precision import working_dtype
+from .._matrices.base import Source
+from .._matrices.centered import Centered
+from .._matrices.foreign import to_torch
+from .._matrices.operator import Operator, OperatorMatrix
+from .._matrices.sparse import Sparse
 from . import functions
-from .arguments import Keywords, check_init, check_rank, draw_seed, pack
-from .custom_ops import RAISE, WARN
+from .arguments import Keywords, Packed, check_init, check_rank, draw_seed, pack, unpack
+from .custom_ops import CENTER, PRODUCT, RAISE, WARN
+from .first_order import decompose_source
 
 
 def is_dense(A: object) -> bool:
@@ -18,16 +24,44 @@ def is_dense(A: object) -> bool:
 
 def run(A: Any, rank: int, keywords: Keywords, flags: int) -> tuple[Tensor, ...]:
     """The product (if `flags` ask for it), the factors, and the fields of `Info`."""
-    return run_dense(A, rank, keywords, flags)
+    A = to_torch(A)
+    if is_dense(A):
+        return run_dense(A, rank, keywords, flags)
+    if flags & PRODUCT:
+        raise TypeError(
+            "low_rank refuses sparse and operator input, because its result would be dense; "
+            "use the factors from isvd"
+        )
+    return _run_implicit(A, rank, keywords, flags)
 
 
-def run_dense(A: Tensor, rank: int, keywords: Keywords, flags: int) -> tuple[Tensor, ...]:
+def check_call(A: Tensor | Operator, rank: int, keywords: Keywords) -> Packed:
+    """Check A's dtype and shape, and every option but `init`."""
     check_dtype("A", A.dtype)
-    if A.ndim < 2:
+    if len(A.shape) < 2:
         raise ValueError(f"A must have at least 2 dimensions, got shape {tuple(A.shape)}")
     packed = pack(rank, keywords)
     check_rank(rank, A.shape)
+    return packed
+
+
+def run_dense(A: Tensor, rank: int, keywords: Keywords, flags: int) -> tuple[Tensor, ...]:
+    packed = check_call(A, rank, keywords)
     U, Vh = check_init(keywords.get("init"), A.shape, working_dtype(A.dtype), A.device)
     if torch.compiler.is_compiling():
         flags -= flags & (RAISE + WARN)
     return functions.decompose(A, U, Vh, draw_seed(keywords), flags, packed)
+
+
+def as_source(A: Tensor | Operator, *, strict: bool) -> Source:
+    """Sparse or operator input as the stages see it."""
+    return OperatorMatrix(A, strict=strict) if isinstance(A, Operator) else Sparse(A)
+
+
+@torch.compiler.disable(reason="sparse and operator input runs eagerly")
+def _run_implicit(A: Any, rank: int, keywords: Keywords, flags: int) -> tuple[Tensor, ...]:
+    options = unpack(check_call(A, rank, keywords), draw_seed(keywords))
+    init = check_init(keywords.get("init"), A.shape, working_dtype(A.dtype), A.device)
+    source = as_source(A, strict=bool(flags & RAISE))
+    outcome = decompose_source(Centered(source) if flags & CENTER else source, options, init, flags)
+    return outcome.S.new_empty(0), *outcome

@@ -15,10 +15,11 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .._linalg.precision import full_precision
+from .._matrices.base import gradient_factors
 from . import custom_ops
 from .arguments import Packed
 from .custom_ops import CENTER, PRODUCT, RAISE
-from .rules import Point, join_gradient, outside, unit_of
+from .rules import Point, outside, unit_of
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ def _gradient(ctx: Any, gL: Any, gU: Any, gS: Any, gVh: Any) -> Tensor:
             sides = point.pull_subspaces(gU, gS, gV, None if gL is None else gL.to(U.dtype))
         else:
             sides = point.pull_triplets(gU, gS, gV)
-        left, right = join_gradient(U, point.V, *sides)
+        left, right = gradient_factors(U, point.V, *sides)
         return (ctx.call.centered(left) @ right.mH).to(A.dtype)
 
 

@@ -44,7 +44,9 @@ def integrate(
     if init is not None:
         _check_bases("init", init, 2)
         if init.shape not in ((rows, width), (*batch, rows, width)):
-            raise ValueError(f"init must have shape {(*batch, rows, width)}, got {tuple(init.shape)}")
+            raise ValueError(
+                f"init must have shape {(*batch, rows, width)}, got {tuple(init.shape)}"
+            )
     dtype = working_dtype(bases.dtype)
     if bases.numel() == 0:
         return bases.new_empty(*batch, rows, width, dtype=dtype)

@@ -109,13 +109,6 @@ class Point:
         return _invert(gaps, separate), _invert(sums, sums > 2 * zero_level(S.detach())[..., None])
 
 
-def join_gradient(U: Tensor, V: Tensor, left: Tensor, right: Tensor | None) -> tuple[Tensor, Tensor]:
-    """`F, H` with `gA = F Hᴴ`."""
-    if right is None:
-        return left, V
-    return torch.cat([left, U], dim=-1), torch.cat([V, right], dim=-1)
-
-
 def _invert(values: Tensor, where: Tensor) -> Tensor:
     return torch.where(where, 1 / torch.where(where, values, 1), 0)
 

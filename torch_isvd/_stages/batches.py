@@ -45,7 +45,9 @@ def warm_start(U: Tensor | None, Vh: Tensor | None) -> tuple[Tensor, Tensor] | N
     """The blocks of an earlier result. What was NaN there is made zero, and so drawn afresh."""
     if U is None or Vh is None or U.shape[-1] == 0:
         return None
-    return flat(U).mH.resolve_conj().nan_to_num(0, 0, 0), flat(Vh).resolve_conj().nan_to_num(0, 0, 0)
+    return flat(U).mH.resolve_conj().nan_to_num(0, 0, 0), flat(Vh).resolve_conj().nan_to_num(
+        0, 0, 0
+    )
 
 
 def decompose_dense(

@@ -64,8 +64,12 @@ def refine_by_filter(
         squares, turn = eigh(image @ basis.mH)
         basis, image = combine(turn, basis), combine(turn, image)
         values = squares.clamp_min(tiny(squares)).sqrt()
-        residual = torch.addcmul(image[:, :rank], squares[:, :rank, None], basis[:, :rank], value=-1)
-        error = value_errors(values[:, :rank], row_norms(residual) / values[:, :rank], values[:, -1:])
+        residual = torch.addcmul(
+            image[:, :rank], squares[:, :rank, None], basis[:, :rank], value=-1
+        )
+        error = value_errors(
+            values[:, :rank], row_norms(residual) / values[:, :rank], values[:, -1:]
+        )
         sound = resolvable(squares, rank)
         Uh[active], done[active] = basis[:, :rank], sound & (error <= _TARGET_ERROR)
         unfinished = (sound & (error > _TARGET_ERROR)).nonzero()[:, 0]

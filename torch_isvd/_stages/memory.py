@@ -67,7 +67,9 @@ def least_bytes(plan: Plan, rows: int, columns: int, dtype: torch.dtype) -> int:
     return _sketch_bytes(plan.width, rows, columns, dtype) + tree + gram + small
 
 
-def chunk_size(rows: int, columns: int, device: torch.device, working: int, limit: int | None) -> int:
+def chunk_size(
+    rows: int, columns: int, device: torch.device, working: int, limit: int | None
+) -> int:
     """How many dense matrices to take at once, when each needs `working` bytes."""
     entries = _CHUNK_ENTRIES.get(device.type, _DEVICE_CHUNK_ENTRIES)
     by_memory = (limit or _GROUP_BYTES) // max(working, 1)

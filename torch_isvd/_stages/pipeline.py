@@ -45,7 +45,12 @@ class Found(NamedTuple):
 
 
 def decompose(
-    A: Matrix, options: Options, init: tuple[Tensor, Tensor] | None, context: Context, *, measure: bool
+    A: Matrix,
+    options: Options,
+    init: tuple[Tensor, Tensor] | None,
+    context: Context,
+    *,
+    measure: bool,
 ) -> Outcome:
     """Decompose a non-empty batch, from the blocks `Uh, Vh` in `init` if given.
 

@@ -42,7 +42,9 @@ _SMALL_SIDE = 128
 _GRAM_SIDE = 1024  # Beyond this, A Aᴴ is formed only if it is a small part of A's size.
 
 
-def make_plan(rows: int, columns: int, dtype: torch.dtype, options: Options, *, dense: bool) -> Plan:
+def make_plan(
+    rows: int, columns: int, dtype: torch.dtype, options: Options, *, dense: bool
+) -> Plan:
     """The cheapest plan that can deliver what `options` ask for."""
     if options.is_paper:
         routes = [Route.PAPER]

@@ -39,7 +39,9 @@ class Sketcher:
             basis, _, steps = dataclasses.replace(self, context=own)._average_of_replicas()
         if self.options.sampling == "columns" and not self.options.is_paper:
             # Sampled columns can miss a direction wholly, and refinement would never find it.
-            basis = basis + 0.3 * project_out(self.context.noise_like(basis).expand_as(basis), basis)
+            basis = basis + 0.3 * project_out(
+                self.context.noise_like(basis).expand_as(basis), basis
+            )
         return orthonormalize(basis, self.context, accuracy=self._accuracy)[0], steps
 
     def bases(self, count: int) -> tuple[Tensor, Tensor]:

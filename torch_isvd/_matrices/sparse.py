@@ -1,0 +1,91 @@
+"""Sparse COO, CSR and CSC tensors. A batch is multiplied as one block-diagonal matrix."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from .._linalg.precision import working_dtype
+from .base import Source, gradient_factors
+
+_SAMPLED_ENTRIES = 2**22  # Bounds the rows of the factors that the gradient gathers at once.
+
+
+class Sparse(Source):
+    """Holds A and Aᴴ in compressed rows, the one layout whose product is fast everywhere."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        if tensor.layout not in (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc):
+            raise TypeError(f"sparse A must be COO, CSR or CSC, got {tensor.layout}")
+        if tensor.dense_dim() > 0:
+            raise ValueError(f"sparse A must have no dense dimensions, got {tensor.dense_dim()}")
+        self.batch_shape = tuple(tensor.shape[:-2])
+        shape = (tensor.shape[:-2].numel(), tensor.shape[-2], tensor.shape[-1])
+        super().__init__(shape, working_dtype(tensor.dtype), tensor.device)
+        self._tensor, self._stored = tensor, tensor.detach()
+        if tensor.layout == torch.sparse_coo:
+            self._stored = self._stored.coalesce()
+        rows, columns = self._coordinates()
+        values = self._stored.values().flatten().to(self.dtype)
+        size = (self.batch * self.rows, self.batch * self.columns)
+        by_columns = tensor.layout == torch.sparse_csc
+        self._matrix = _compress(rows, columns, values, size, is_sorted=not by_columns)
+        self._adjoint = _compress(columns, rows, values.conj(), size[::-1], is_sorted=by_columns)
+
+    def left(self, block: Tensor) -> Tensor:
+        return self._multiply(self._adjoint, block)
+
+    def right(self, block: Tensor) -> Tensor:
+        return self._multiply(self._matrix, block)
+
+    def leaves(self, U: Tensor, V: Tensor) -> tuple[Tensor, ...]:
+        return (self._tensor,)
+
+    def gradients(
+        self, U: Tensor, V: Tensor, left: Tensor, right: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        """The dense gradient, evaluated at the stored entries alone."""
+        first, second = (factor.flatten(0, 1) for factor in gradient_factors(U, V, left, right))
+        step = max(1, _SAMPLED_ENTRIES // max(first.shape[-1], 1))
+        parts = zip(*(index.split(step) for index in self._coordinates()), strict=True)
+        values = torch.cat([torch.linalg.vecdot(second[j], first[i]) for i, j in parts])
+        gradient = self._stored.clone()
+        gradient.values().copy_(values.view(gradient.values().shape))
+        return (gradient,)
+
+    def _multiply(self, matrix: Tensor, block: Tensor) -> Tensor:
+        columns = block.mH.expand(self.batch, -1, -1).resolve_conj().flatten(0, 1).contiguous()
+        return (matrix @ columns).view(self.batch, -1, block.shape[1]).mH.resolve_conj()
+
+    def _coordinates(self) -> tuple[Tensor, Tensor]:
+        """Each stored entry's row and column in the block-diagonal matrix."""
+        stored = self._stored
+        if stored.layout == torch.sparse_coo:
+            *batch, rows, columns = stored.indices()
+            matrix = torch.zeros_like(rows)
+            for index, size in zip(batch, self.batch_shape, strict=True):
+                matrix = matrix * size + index
+            return matrix * self.rows + rows, matrix * self.columns + columns
+        by_rows = stored.layout == torch.sparse_csr
+        starts = stored.crow_indices() if by_rows else stored.ccol_indices()
+        inner = stored.col_indices() if by_rows else stored.row_indices()
+        lines, length = (self.rows, self.columns) if by_rows else (self.columns, self.rows)
+        outer = torch.repeat_interleave(starts.diff().flatten().long(), output_size=inner.numel())
+        inner = inner.flatten() + outer // max(lines, 1) * length
+        return (outer, inner) if by_rows else (inner, outer)
+
+
+def _compress(
+    rows: Tensor, columns: Tensor, values: Tensor, size: tuple[int, int], *, is_sorted: bool
+) -> Tensor:
+    index = torch.int32 if max(*size, len(values)) < 2**31 else torch.int64
+    starts = torch.nn.functional.pad(rows.bincount(minlength=size[0]).cumsum(0), (1, 0))
+    columns = columns.to(index)
+    if not is_sorted:
+        order = rows.to(index).argsort(stable=True)
+        columns, values = columns[order], values[order]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(
+            starts.to(index), columns, values.resolve_conj(), size, check_invariants=False
+        )

@@ -1,0 +1,1 @@
+"""Layers, constraints and losses built on the truncated SVD."""
