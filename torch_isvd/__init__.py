@@ -1,5 +1,6 @@
 """Truncated SVD for PyTorch: batched, differentiable, compilable."""
 
+from . import nn
 from ._integrators import Direct, Integrator, KolmogorovNagumo, Pairwise, WenYin
 from ._matrices.operator import Operator
 from ._op.api import isvd, isvd_ex, isvdvals, low_rank

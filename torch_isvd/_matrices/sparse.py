@@ -26,7 +26,8 @@ class Sparse(Source):
         if tensor.layout == torch.sparse_coo:
             self._stored = self._stored.coalesce()
         rows, columns = self._coordinates()
-        values = self._stored.values().flatten().to(self.dtype)
+        # A copy: views of compressed values cannot be conjugated.
+        values = self._stored.values().to(self.dtype, copy=True).flatten()
         size = (self.batch * self.rows, self.batch * self.columns)
         by_columns = tensor.layout == torch.sparse_csc
         self._matrix = _compress(rows, columns, values, size, is_sorted=not by_columns)

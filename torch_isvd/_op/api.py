@@ -106,8 +106,13 @@ def low_rank(A: Any, rank: int, **options: Unpack[Keywords]) -> Tensor:
         >>> int(torch.linalg.matrix_rank(low_rank(torch.randn(50, 60), 5)))
         5
     """
-    product, _, _, _, finite, *_ = run(A, rank, options, PRODUCT + WARN)
+    return low_rank_and_factors(A, rank, options)[0]
+
+
+def low_rank_and_factors(A: Any, rank: int, options: Keywords) -> tuple[Tensor, ...]:
+    """The result of `low_rank`, then `U`, `Vh` and which matrices are finite."""
+    product, U, _, Vh, finite, *_ = run(A, rank, options, PRODUCT + WARN)
     if is_dense(A) and (rank == A.shape[-2] or rank == A.shape[-1]):
         # Nothing is cut, so this is the identity, even where values are zero.
-        return A * torch.where(finite, 1.0, torch.nan)[..., None, None].to(A.dtype)
-    return product
+        product = A * torch.where(finite, 1.0, torch.nan)[..., None, None].to(A.dtype)
+    return product, U, Vh, finite

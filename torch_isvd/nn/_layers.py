@@ -1,0 +1,48 @@
+"""The op as modules. A non-finite matrix gives NaN and no error, so loss scaling keeps working."""
+
+from typing import Unpack
+
+from torch import Tensor, nn
+
+from .._op.api import low_rank
+from .._op.arguments import Keywords, pack
+from .._op.custom_ops import WARN
+from .._op.dispatch import run
+from .._op.results import SVDResult
+
+
+class RankModule(nn.Module):
+    """A module that holds a rank and options of `isvd`, checked when it is built."""
+
+    def __init__(self, rank: int, **options: Unpack[Keywords]) -> None:
+        super().__init__()
+        pack(rank, options)
+        self.rank, self.options = rank, options
+
+    def extra_repr(self) -> str:
+        shown = {"rank": self.rank, **self.options}
+        return ", ".join(f"{name}={value!r}" for name, value in shown.items() if name != "init")
+
+
+class ISVD(RankModule):
+    """`isvd` of the last two dimensions; it takes the same options.
+
+    Example:
+        >>> import torch
+        >>> U, S, Vh = ISVD(3)(torch.randn(8, 20, 30))
+        >>> S.shape
+        torch.Size([8, 3])
+    """
+
+    def forward(self, A: Tensor) -> SVDResult:
+        return SVDResult(*run(A, self.rank, self.options, WARN)[1:4])
+
+
+class LowRankProjection(RankModule):
+    """`low_rank` of the last two dimensions; it takes the same options.
+
+    On a plain `(batch, features)` input the batch is the matrix, so samples affect each other.
+    """
+
+    def forward(self, A: Tensor) -> Tensor:
+        return low_rank(A, self.rank, **self.options)

@@ -1,0 +1,38 @@
+"""Losses built from the spectrum. Each returns one value per matrix."""
+
+from typing import Unpack
+
+from torch import Tensor
+
+from .._linalg.precision import working_dtype
+from .._op.api import low_rank
+from .._op.arguments import Keywords
+from .._op.custom_ops import WARN
+from .._op.dispatch import run
+
+
+def ky_fan_norm(A: Tensor, rank: int, **options: Unpack[Keywords]) -> Tensor:
+    """The sum of the `rank` largest singular values. At rank 1 it is the spectral norm.
+
+    Example:
+        >>> import torch
+        >>> ky_fan_norm(torch.diag(torch.tensor([3.0, 2.0, 1.0])), 2)
+        tensor(5.)
+    """
+    return run(A, rank, options, WARN)[2].sum(-1)
+
+
+def tail_energy(A: Tensor, rank: int, **options: Unpack[Keywords]) -> Tensor:
+    """The sum of the squared singular values beyond the first `rank`.
+
+    It is summed from `A - low_rank(A)`, so it stays accurate when it is tiny beside `‖A‖²`.
+
+    Example:
+        >>> import torch
+        >>> tail_energy(torch.diag(torch.tensor([3.0, 2.0, 1.0])), 1)
+        tensor(5.)
+    """
+    if isinstance(A, Tensor) and A.is_floating_point():
+        A = A.to(working_dtype(A.dtype))
+    rest = low_rank(A, rank, **options) - A
+    return (rest.conj() * rest).real.sum((-2, -1))
