@@ -114,7 +114,8 @@ def check_factors(A, rank, U, S, Vh, *, rtol=1e-2):
     assert (S.diff() <= 0).all()
     assert (S >= 0).all()
     values = torch.linalg.svdvals(A)
-    rounding = 10 * eps * values[..., :1]
+    # Our rounding error, and the reference's own.
+    rounding = (10 * eps + max(m, n) * torch.finfo(torch.float64).eps) * values[..., :1]
     assert ((S - values[..., :rank]).abs() <= rtol * values[..., :rank] + rounding).all()
     best = values[..., rank:].norm(dim=-1)
     error = torch.linalg.matrix_norm(A - product(U, S, Vh))
@@ -137,6 +138,15 @@ def check_derivative(loss, reference, A, found, rtol):
         assert error <= rtol * found.norm(), f"{loss}: off by {error / found.norm():.1e}"
 
 
+def _attainable(A, tol):
+    """The gradient's accuracy: that of the differences, or the residual over a tiny gap."""
+    if tol < 1e-10:
+        return 1e-4
+    values = torch.linalg.svdvals(widened(A))
+    faint = values[RANK - 1] < 1e-4 * values[0]
+    return tol * float(values[0] / values[RANK - 1]) if faint else 1e-2
+
+
 def check_gradients(case, decompose, dtype=torch.float64, shape=SHAPE, **options):
     """Every loss has a finite, bounded gradient; the exact one where a derivative exists."""
     A = CASES[case].matrix(shape, dtype)
@@ -147,6 +157,6 @@ def check_gradients(case, decompose, dtype=torch.float64, shape=SHAPE, **options
         assert found.isfinite().all(), name
         if name in CASES[case].exact:
             reference = lambda A, loss=loss: loss(*exact_svd(A, RANK))  # noqa: E731
-            check_derivative(name, reference, A, found, 1e-4 if double else 1e-2)
+            check_derivative(name, reference, A, found, _attainable(A, options["tol"]))
         elif case in ("identity", "tie across the cut", "zero", "ones", "one entry"):
             assert found.abs().max() < 1e3, name

@@ -31,7 +31,7 @@ ROUTES = {
     "filter": ((420, 400), {}),
     "power": ((70, 90), {"refine": 12}),
     "fixed krylov": ((140, 150), {"refine": 6}),
-    "krylov that fills the short side": ((20, 30), {"sketches": 3, "tol": 1e-5}),
+    "krylov that fills the short side": ((20, 30), {"sketches": 3, "power_iters": 1}),
     "power iterations": ((70, 90), {"power_iters": 2}),
     "columns": ((70, 90), {"sampling": "columns"}),
     "little memory": ((70, 90), {"sketches": 9, "max_memory": 500_000}),
@@ -68,7 +68,7 @@ def test_gradients_of_every_kind(kind, case):
 
 @every_case
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64, torch.complex128])
-@pytest.mark.parametrize("shape", [(90, 70), (8, 9)])
+@pytest.mark.parametrize("shape", [(90, 70), (12, 13)])
 def test_gradients_in_every_dtype(shape, dtype, case):
     check_gradients(case, isvd, dtype, shape)
 

@@ -34,7 +34,7 @@ def orthonormalize(
     for _ in range(2 if accuracy >= ROUGH else _FIXED_PASSES):
         if against is not None:
             basis = project_out(basis, against)
-        lower, inverse, _ = _factor_gram(basis @ basis.mH, context)
+        lower, inverse, _, _ = _factor_gram(basis @ basis.mH, context)
         basis, factor = combine(inverse, basis), factor @ lower
     return basis, factor
 
@@ -48,11 +48,11 @@ def _until_accurate(
         if against is not None:
             basis = project_out(source, against)
         gram = basis @ basis.mH
-        lower, inverse, squares = _factor_gram(gram, context)
+        lower, inverse, squares, rescued = _factor_gram(gram, context)
         # How much the inverse magnifies errors: 1 for orthogonal rows, 1 / shift at the most.
         growth = (inverse.abs().square() * squares[:, None, :]).sum(-1)
         error = _shift(block) * (growth - 1).clamp_min(0).sqrt() * growth.sqrt()
-        error = torch.where(squares <= _floor(block), 1.0, error)
+        error = torch.where((squares <= _floor(block)) | rescued[:, None], 1.0, error)
         if against is not None:  # Cancellation leaves rounding error along `against`.
             lost = row_norms(source).square() / squares
             error = torch.where(lost > 4, (lost * eps(block)).clamp_min(2 * accuracy), error)
@@ -78,8 +78,8 @@ def _floor(block: Tensor) -> float:
     return tiny(block) / eps(block) ** 2
 
 
-def _factor_gram(gram: Tensor, context: Context) -> tuple[Tensor, Tensor, Tensor]:
-    """The shifted Cholesky factor, its inverse, and the squared row norms."""
+def _factor_gram(gram: Tensor, context: Context) -> tuple[Tensor, ...]:
+    """The shifted Cholesky factor, its inverse, the squared row norms, and who needed a rescue."""
     squares = gram.diagonal(dim1=-2, dim2=-1).real.clamp_min(_floor(gram))
 
     def cholesky(shift: float) -> tuple[Tensor, Tensor]:
@@ -88,11 +88,13 @@ def _factor_gram(gram: Tensor, context: Context) -> tuple[Tensor, Tensor, Tensor
         return torch.linalg.cholesky_ex(shrunk)
 
     lower, failed = cholesky(_shift(gram))
+    failed = failed * squares.sum(-1).isfinite()
     if not context.adaptive or failed.any():
         rescued, _ = cholesky(_RESCUE * _shift(gram))
         lower = torch.where(failed[:, None, None] > 0, rescued, lower)
     # Inverting the small factor and multiplying is several times as fast as a triangular solve.
-    return lower, torch.linalg.solve_triangular(lower, identity_like(lower), upper=False), squares
+    inverse = torch.linalg.solve_triangular(lower, identity_like(lower), upper=False)
+    return lower, inverse, squares, failed > 0
 
 
 def _with_noise(block: Tensor, context: Context) -> tuple[Tensor, Tensor]:

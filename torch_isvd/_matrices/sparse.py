@@ -1,6 +1,7 @@
 """Sparse COO, CSR and CSC tensors. A batch is multiplied as one block-diagonal matrix."""
 
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,7 +9,8 @@ from torch import Tensor
 from .._linalg.precision import working_dtype
 from .base import Source, gradient_factors
 
-_SAMPLED_ENTRIES = 2**22  # Bounds the rows of the factors that the gradient gathers at once.
+SAMPLED_ENTRIES = 2**22
+"""How many numbers may be gathered from dense factors at once, for a run of stored entries."""
 
 
 class Sparse(Source):
@@ -22,10 +24,8 @@ class Sparse(Source):
         self.batch_shape = tuple(tensor.shape[:-2])
         shape = (tensor.shape[:-2].numel(), tensor.shape[-2], tensor.shape[-1])
         super().__init__(shape, working_dtype(tensor.dtype), tensor.device)
-        self._tensor, self._stored = tensor, tensor.detach()
-        if tensor.layout == torch.sparse_coo:
-            self._stored = self._stored.coalesce()
-        rows, columns = self._coordinates()
+        self._tensor, self._stored = tensor, _canonical(tensor)
+        rows, columns = _coordinates(self._stored)
         # A copy: views of compressed values cannot be conjugated.
         values = self._stored.values().to(self.dtype, copy=True).flatten()
         size = (self.batch * self.rows, self.batch * self.columns)
@@ -47,33 +47,73 @@ class Sparse(Source):
     ) -> tuple[Tensor, ...]:
         """The dense gradient, evaluated at the stored entries alone."""
         first, second = (factor.flatten(0, 1) for factor in gradient_factors(U, V, left, right))
-        step = max(1, _SAMPLED_ENTRIES // max(first.shape[-1], 1))
-        parts = zip(*(index.split(step) for index in self._coordinates()), strict=True)
+        step = max(1, SAMPLED_ENTRIES // max(first.shape[-1], 1))
+        rows, columns = _coordinates(self._stored)
+        parts = zip(rows.split(step), columns.split(step), strict=True)
         values = torch.cat([torch.linalg.vecdot(second[j], first[i]) for i, j in parts])
-        gradient = self._stored.clone()
-        gradient.values().copy_(values.view(gradient.values().shape))
-        return (gradient,)
+        return (_shaped_like(self._stored, values),)
 
     def _multiply(self, matrix: Tensor, block: Tensor) -> Tensor:
         columns = block.mH.expand(self.batch, -1, -1).resolve_conj().flatten(0, 1).contiguous()
         return (matrix @ columns).view(self.batch, -1, block.shape[1]).mH.resolve_conj()
 
-    def _coordinates(self) -> tuple[Tensor, Tensor]:
-        """Each stored entry's row and column in the block-diagonal matrix."""
-        stored = self._stored
-        if stored.layout == torch.sparse_coo:
-            *batch, rows, columns = stored.indices()
-            matrix = torch.zeros_like(rows)
-            for index, size in zip(batch, self.batch_shape, strict=True):
-                matrix = matrix * size + index
-            return matrix * self.rows + rows, matrix * self.columns + columns
-        by_rows = stored.layout == torch.sparse_csr
-        starts = stored.crow_indices() if by_rows else stored.ccol_indices()
-        inner = stored.col_indices() if by_rows else stored.row_indices()
-        lines, length = (self.rows, self.columns) if by_rows else (self.columns, self.rows)
-        outer = torch.repeat_interleave(starts.diff().flatten().long(), output_size=inner.numel())
-        inner = inner.flatten() + outer // max(lines, 1) * length
-        return (outer, inner) if by_rows else (inner, outer)
+
+def as_entries(tensor: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
+    """The stored entries' indices, one tensor per dimension, and their differentiable values."""
+    stored = _canonical(tensor)
+    return _indices(stored), _Values.apply(tensor, stored)
+
+
+class _Values(torch.autograd.Function):
+    """`values()`, whose own backward gives a layout that CSC leaves cannot accumulate."""
+
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor, stored: Tensor) -> Tensor:
+        ctx.stored = stored
+        return stored.values().clone().flatten()
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> Any:
+        return _shaped_like(ctx.stored, cotangents[0]), None
+
+
+def _canonical(tensor: Tensor) -> Tensor:
+    return tensor.detach().coalesce() if tensor.layout == torch.sparse_coo else tensor.detach()
+
+
+def _shaped_like(stored: Tensor, values: Tensor) -> Tensor:
+    """A gradient with these values at the stored entries. Autograd wants COO for a CSC tensor."""
+    if stored.layout == torch.sparse_csc:
+        index, values = torch.stack(_indices(stored)), values.to(stored.dtype)
+        return torch.sparse_coo_tensor(
+            index, values, stored.shape, check_invariants=False
+        ).coalesce()
+    gradient = stored.clone()
+    gradient.values().copy_(values.reshape(gradient.values().shape))
+    return gradient
+
+
+def _indices(stored: Tensor) -> tuple[Tensor, ...]:
+    rows, columns = _coordinates(stored)
+    return *torch.unravel_index(rows, stored.shape[:-1]), columns % stored.shape[-1]
+
+
+def _coordinates(stored: Tensor) -> tuple[Tensor, Tensor]:
+    """Each stored entry's row and column in the block-diagonal matrix."""
+    *batch_shape, height, width = stored.shape
+    if stored.layout == torch.sparse_coo:
+        *batch, rows, columns = stored.indices()
+        matrix = torch.zeros_like(rows)
+        for index, size in zip(batch, batch_shape, strict=True):
+            matrix = matrix * size + index
+        return matrix * height + rows, matrix * width + columns
+    by_rows = stored.layout == torch.sparse_csr
+    starts = stored.crow_indices() if by_rows else stored.ccol_indices()
+    inner = stored.col_indices() if by_rows else stored.row_indices()
+    lines, length = (height, width) if by_rows else (width, height)
+    outer = torch.repeat_interleave(starts.diff().flatten().long(), output_size=inner.numel())
+    inner = inner.flatten() + outer // max(lines, 1) * length
+    return (outer, inner) if by_rows else (inner, outer)
 
 
 def _compress(

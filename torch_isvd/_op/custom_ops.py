@@ -3,6 +3,8 @@
 Both take any batch shape and return fresh tensors; views would crash forward mode.
 """
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -23,6 +25,18 @@ RAISE = 8  # Raise on a non-finite matrix.
 WARN = 16  # Warn about accuracy that was not reached.
 
 _TAGS = (torch.Tag.cudagraph_unsafe,)  # type: ignore[attr-defined]
+
+
+@contextlib.contextmanager
+def _kernel(device: torch.device) -> Iterator[None]:
+    """The state in which the stages run.
+
+    Beneath a dispatch mode, as in a compiled graph's first run, PyTorch has switched off the keys
+    that apply lazy conjugation, and would silently ignore every `.mH` on complex tensors.
+    """
+    keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
+    with guard(keys.Conjugate, False), guard(keys.Negative, False), full_precision(device):
+        yield
 
 
 def with_product(outcome: Outcome, A: Tensor, flags: int) -> tuple[Tensor, ...]:
@@ -47,7 +61,7 @@ def decompose(
     A: Tensor, U: Tensor | None, Vh: Tensor | None, seed: Tensor | None, flags: int, *packed: Any
 ) -> tuple[Tensor, ...]:
     options = unpack(packed, seed)
-    with full_precision(A.device):
+    with _kernel(A.device):
         outcome = decompose_dense(
             A,
             options,
@@ -82,10 +96,10 @@ def solve_tail(
     refine: int | None,
 ) -> tuple[Tensor, Tensor]:
     """`_stages.tail.solve_tail` for `(*, m, k)` and `(*, n, k)` columns, and a diagonal core."""
-    triplets = Triplets(U.mH, core.diagonal(dim1=-2, dim2=-1).real, Vh)
-    with full_precision(A.device):
+    with _kernel(A.device):
+        triplets = Triplets(U.mH, core.diagonal(dim1=-2, dim2=-1).real, Vh)
         x, y = solve_tail_dense(A, triplets, b.mH, c.mH, center=center, tol=tol, refine=refine)
-    return b.new_empty(b.shape).copy_(x.mH), c.new_empty(c.shape).copy_(y.mH)
+        return b.new_empty(b.shape).copy_(x.mH), c.new_empty(c.shape).copy_(y.mH)
 
 
 @solve_tail.register_fake

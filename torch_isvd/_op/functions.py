@@ -46,7 +46,8 @@ def _forward_rule(ctx: Any) -> Iterator[list[Tensor]]:
     """
     saved = ctx.saved_tensors
     with forward_ad._set_fwd_grad_enabled(True), full_precision(saved[0].device):
-        yield [forward_ad.unpack_dual(tensor).primal for tensor in saved]
+        # There is only level 0, but a compiled graph enters it without telling `forward_ad`.
+        yield [forward_ad.unpack_dual(tensor, level=0).primal for tensor in saved]
 
 
 class _Decompose(torch.autograd.Function):

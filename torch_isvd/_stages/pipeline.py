@@ -60,35 +60,39 @@ def decompose(
     wide = A.adjoint() if tall else A  # As in the paper, bases live on the short side.
     plan = make_plan(wide.rows, wide.columns, A.dtype, options, dense=isinstance(A, Dense))
     start = None if init is None else init[tall]
-    found = _Run(wide, plan, options, context).solve(start)
+    found = Run(wide, plan, options, context).solve(start)
     if tall:
         found = found._replace(triplets=found.triplets.adjoint())
     return conclude(A, found, options, direct=plan.route is Route.DIRECT, measure=measure)
 
 
-class _Run:
+class Run:
     """One plan carried out on matrices that are at least as wide as tall."""
 
     def __init__(self, A: Matrix, plan: Plan, options: Options, context: Context) -> None:
         self.A, self.plan, self.options, self.context = Scaled(A), plan, options, context
         self.budget: Budget = make_budget(A, plan, options)
+        if plan.route is Route.DIRECT or options.sampling == "columns":
+            self.A.right(context.gaussian(1, A.columns, A.dtype, A.device))  # Sets the scale.
 
     def solve(self, init: Tensor | None) -> Found:
-        A, plan, options, context = self.A, self.plan, self.options, self.context
-        if plan.route is Route.DIRECT or options.sampling == "columns":
-            A.right(context.gaussian(1, A.columns, A.dtype, A.device))  # Sets the scale.
+        A, plan, options = self.A, self.plan, self.options
         if plan.route is Route.DIRECT:
             return self._direct()
         if init is not None and (found := self._warm(init[:, : options.rank])) is not None:
             return found
         if plan.route in (Route.FILTER, Route.GRAM_FILTER):
             return self._filter()
-        return self._refine(*self._sketch(A, plan))
+        return self.refine(*self._sketch(A, plan))
+
+    def sketcher(self, A: Matrix, plan: Plan) -> Sketcher:
+        return Sketcher(A, plan, self.budget, self.options, self.context)
 
     def _sketch(self, A: Matrix, plan: Plan) -> tuple[Tensor, Tensor]:
-        return Sketcher(A, plan, self.budget, self.options, self.context).integrated_basis()
+        return self.sketcher(A, plan).integrated_basis()
 
-    def _refine(self, basis: Tensor, integration_steps: Tensor | int) -> Found:
+    def refine(self, basis: Tensor, integration_steps: Tensor | int) -> Found:
+        """Everything after integration, on the routes that start from any basis."""
         A, options, context, depth = self.A, self.options, self.context, self.budget.depth
         converged, steps = None, options.refine or 0
         if options.is_paper or basis.shape[1] == A.rows:
@@ -127,7 +131,7 @@ class _Run:
         if options.is_paper or options.is_fixed:
             width = min(max(plan.width - init.shape[1], PROBE_WIDTH), A.rows)
             fresh, steps = self._sketch(A, dataclasses.replace(plan, width=width))
-            return self._refine(joined(init, fresh, self.context), steps)
+            return self.refine(joined(init, fresh, self.context), steps)
         if init.shape[1] < options.rank:
             return None
         if not warm_start_pays(plan, A.rows, A.columns, options.rank):
@@ -138,7 +142,7 @@ class _Run:
         basis, accurate = checked
         if accurate and options.tol is None:
             return Found(self._extract(basis), self._everyone(), 0, 1)
-        return self._refine(basis, 0) if plan.route is Route.KRYLOV else None
+        return self.refine(basis, 0) if plan.route is Route.KRYLOV else None
 
     def _filter(self) -> Found:
         A, rank, dense = self.A, self.options.rank, self.A.inner
@@ -153,7 +157,7 @@ class _Run:
         rest = (~converged).nonzero()[:, 0]
         if len(rest) > 0:
             plan = plan_route(Route.KRYLOV, A.rows, A.columns, self.options)
-            again = _Run(dense.select(rest), plan, self.options, self.context).solve(None)
+            again = Run(dense.select(rest), plan, self.options, self.context).solve(None)
             for whole, part in zip(triplets, again.triplets, strict=True):
                 whole[rest] = part
             converged[rest] = True if again.converged is None else again.converged

@@ -62,13 +62,13 @@ class Sketcher:
 
     def _average_of(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         if count <= self.budget.held:
-            return self._integrate(*self.bases(count))
+            return self.integrate(*self.bases(count))
         parts = min(self.budget.held, math.ceil(count / self.budget.held))
         sizes = [(count + part) // parts for part in range(parts)]
         averages = [self._average_of(size) for size in progress(sizes, "averaging groups")]
         bases, scores, steps = (torch.stack(values, 1) for values in zip(*averages, strict=True))
         del averages
-        basis, score, last = self._integrate(bases, scores)
+        basis, score, last = self.integrate(bases, scores)
         return basis, score, steps.sum(1) + last
 
     def _average_of_replicas(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -81,9 +81,10 @@ class Sketcher:
             bases, scores = (value[:, None] for value in self._average_of(share)[:2])
         kept = slice(self.plan.sketches)
         gather = self.A.gather_sketches
-        return self._integrate(gather(bases)[:, kept], gather(scores)[:, kept])
+        return self.integrate(gather(bases)[:, kept], gather(scores)[:, kept])
 
-    def _integrate(self, bases: Tensor, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def integrate(self, bases: Tensor, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The average, started from the best-scoring basis; that score; and the steps."""
         best, start = scores.max(dim=1)
         if bases.shape[1] == 1:
             return bases[:, 0], best, step_counts(bases, 0)

@@ -1,0 +1,1 @@
+"""What is built directly on the op: principal components, error bars, and updates."""

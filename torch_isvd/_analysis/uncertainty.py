@@ -1,0 +1,75 @@
+"""Standard errors from the spread between sketches, by a jackknife."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from .._linalg.context import Context
+from .._linalg.precision import full_precision
+from .._matrices.base import Matrix
+from .._matrices.dense import Dense
+from .._matrices.foreign import to_torch
+from .._op.arguments import Keywords, draw_seed, unpack
+from .._op.dispatch import as_source, check_call, is_dense
+from .._op.results import require_finite
+from .._stages.batches import flat
+from .._stages.jackknife import jackknife
+
+_SKETCHES = 32
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """`U`, `S` and `Vh`, and the standard error of each of their entries."""
+
+    U: Tensor
+    S: Tensor
+    Vh: Tensor
+    U_stderr: Tensor
+    S_stderr: Tensor
+    Vh_stderr: Tensor
+
+
+def uncertainty(A: Any, rank: int, **options: Unpack[Keywords]) -> Uncertainty:
+    """The paper's decomposition, and how much it would change with another seed.
+
+    The errors measure variance, not bias: sketched singular values are too small on average, often
+    by many standard errors. Nothing here is differentiable.
+
+    `options` are those of `isvd`, with 32 sketches and `refine=0` by default. There must be at
+    least 4 sketches, and no `init`.
+
+    Example:
+        >>> A = torch.diag(0.7 ** torch.arange(100.0))
+        >>> bool((uncertainty(A, 3).S_stderr < 1e-3).all())
+        True
+    """
+    A = to_torch(A)
+    if options.get("init") is not None:
+        raise ValueError("uncertainty takes no init: the sketches must be independent")
+    if options.get("sketches") is None:
+        options["sketches"] = _SKETCHES
+    if options.get("refine") is None and options.get("tol") is None:
+        options["refine"] = 0
+    settings = unpack(check_call(A, rank, options), draw_seed(options))
+    if (settings.sketches or 0) < 4:
+        raise ValueError(f"sketches must be at least 4 to show a spread, got {settings.sketches}")
+    if rank == 0 or 0 in A.shape:
+        raise ValueError(
+            f"uncertainty needs a rank above 0 and a matrix, got rank {rank} of {tuple(A.shape)}"
+        )
+    if isinstance(A, Tensor) and A.layout == torch.strided and not is_dense(A):
+        raise TypeError("uncertainty does not take a DTensor")
+    with torch.no_grad(), full_precision(A.device):
+        matrix: Matrix
+        if isinstance(A, Tensor) and is_dense(A):
+            matrix = Dense(flat(A.detach()))
+        else:
+            matrix = as_source(A, strict=True)
+        context = Context.seeded(settings.seed, A.device, adaptive=not settings.is_fixed)
+        outcome, errors = jackknife(matrix, settings, context)
+    batch = A.shape[:-2]
+    require_finite(outcome.finite.view(batch))
+    return Uncertainty(*(x.reshape(*batch, *x.shape[1:]) for x in (*outcome[:3], *errors)))

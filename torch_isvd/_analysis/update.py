@@ -1,0 +1,111 @@
+"""Changing a decomposition when rows or columns come or go, without the matrix it came from."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._linalg.precision import full_precision
+from .._op.api import isvd
+from .._op.results import SVDResult
+from .._stages.extract import fix_phases
+
+Index = Tensor | Sequence[int] | slice | int
+
+
+def update(
+    result: Sequence[Any],
+    *,
+    rows: Tensor | None = None,
+    columns: Tensor | None = None,
+    rank: int | None = None,
+) -> SVDResult:
+    """The decomposition after appending `rows (*, r, n)` or `columns (*, m, c)`.
+
+    It is that of `U diag(S) Vh` with the new entries: what the truncation dropped stays lost. Keep
+    a few more triplets than you need, or pass the outcome to `isvd` as `init` to polish it.
+
+    Args:
+        result: `U, S, Vh` of the matrix so far.
+        rows: rows to append. Give either these or `columns`.
+        columns: columns to append.
+        rank: the new rank; by default the same.
+
+    Example:
+        >>> A = torch.randn(60, 4) @ torch.randn(4, 50)
+        >>> U, S, Vh = update(isvd(A[:40], 4), rows=A[40:])
+        >>> torch.allclose(U * S @ Vh, A, atol=1e-3)
+        True
+    """
+    U, S, Vh = _factors(result)
+    if (rows is None) == (columns is None):
+        raise ValueError("update takes exactly one of rows and columns")
+    name, new, axis = ("rows", rows, -1) if columns is None else ("columns", columns, -2)
+    if not isinstance(new, Tensor) or new.layout != torch.strided:
+        raise TypeError(f"{name} must be a dense tensor, got {type(new).__name__}")
+    shape = (*U.shape[:-1], Vh.shape[-1])
+    if new.ndim != len(shape) or new.shape[:-2] != shape[:-2] or new.shape[axis] != shape[axis]:
+        raise ValueError(f"{name} of shape {tuple(new.shape)} do not fit a matrix of shape {shape}")
+    if new.is_complex() and not U.is_complex():
+        raise TypeError(f"{name} are {new.dtype}, but the decomposition is real")
+    if columns is not None:
+        U, Vh, new = Vh.mH, U.mH, new.mH
+    kept = S.shape[-1]
+    with full_precision(U.device):
+        # The longer matrix is diag(U, I) times this one, and diag(U, I) is orthonormal.
+        reduced = torch.cat([S[..., None] * Vh, new.to(U.dtype)], dim=-2)
+        W, S, Vh = isvd(reduced, kept if rank is None else rank)
+        U = torch.cat([U @ W[..., :kept, :], W[..., kept:, :]], dim=-2)
+    return _result(U, S, Vh) if columns is None else _result(Vh.mH, S, U.mH)
+
+
+def downdate(
+    result: Sequence[Any], *, rows: Index | None = None, columns: Index | None = None
+) -> SVDResult:
+    """The decomposition after removing the `rows`, the `columns`, or both, at these indices.
+
+    It is exactly that of `U diag(S) Vh` without them. The rank falls if fewer than that are left.
+
+    Example:
+        >>> downdate(isvd(torch.randn(60, 50), 4), rows=[0, 7]).U.shape
+        torch.Size([58, 4])
+    """
+    U, S, Vh = _factors(result)
+    if rows is None and columns is None:
+        raise ValueError("downdate needs rows or columns to remove")
+    with full_precision(U.device):
+        if rows is not None:
+            U, S, Vh = _without("rows", rows, U, S, Vh)
+        if columns is not None:
+            V, S, Uh = _without("columns", columns, Vh.mH, S, U.mH)
+            U, Vh = Uh.mH, V.mH
+    return _result(U, S, Vh)
+
+
+def _without(name: str, index: Index, U: Tensor, S: Tensor, Vh: Tensor) -> tuple[Tensor, ...]:
+    keep = torch.ones(U.shape[-2], dtype=torch.bool, device=U.device)
+    try:
+        keep[list(index) if isinstance(index, Sequence) else index] = False
+    except (IndexError, TypeError) as error:
+        raise IndexError(f"{name} must index the {len(keep)} {name} there are: {error}") from None
+    left = U[..., keep, :] * S[..., None, :]
+    U, S, Zh = isvd(left, min(left.shape[-2:]))
+    return U, S, Zh @ Vh
+
+
+def _factors(result: Sequence[Any]) -> tuple[Tensor, Tensor, Tensor]:
+    parts = result[:3] if isinstance(result, (tuple, list)) else ()
+    if len(parts) < 3 or not all(isinstance(part, Tensor) for part in parts):
+        raise TypeError(f"result must be (U, S, Vh) from isvd, got {type(result).__name__}")
+    U, S, Vh = parts
+    if U.ndim < 2 or not S.shape == (*U.shape[:-2], U.shape[-1]) == Vh.shape[:-1]:
+        shapes = [tuple(part.shape) for part in parts]
+        raise ValueError(f"result must be (U, S, Vh) of matching shapes, got {shapes}")
+    return U, S, Vh
+
+
+def _result(U: Tensor, S: Tensor, Vh: Tensor) -> SVDResult:
+    if U.numel() > 0:
+        U, Vh = fix_phases(U, Vh)
+    return SVDResult(U.resolve_conj().contiguous(), S, Vh.resolve_conj().contiguous())
