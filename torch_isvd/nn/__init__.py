@@ -3,3 +3,17 @@
 from ._constraint import constrain_rank
 from ._layers import ISVD, LowRankProjection
 from ._losses import ky_fan_norm, tail_energy
+from ._factored import LowRankConv1d, LowRankConv2d, LowRankConv3d, LowRankEmbedding, LowRankLinear
+
+__all__ = [
+    "ISVD",
+    "LowRankConv1d",
+    "LowRankConv2d",
+    "LowRankConv3d",
+    "LowRankEmbedding",
+    "LowRankLinear",
+    "LowRankProjection",
+    "constrain_rank",
+    "ky_fan_norm",
+    "tail_energy",
+]

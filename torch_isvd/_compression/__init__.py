@@ -1,0 +1,1 @@
+"""Model compression: select, calibrate, decompose, share out ranks, replace; save and load."""
