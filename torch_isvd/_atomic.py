@@ -29,8 +29,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def refuse_overwrite(output: Path, *inputs: Path | None) -> None:
-    """Raise if writing `output` would replace one of `inputs`, or a file in a folder among them."""
+    """Raise if writing `output` would replace one of `inputs`, through a link too."""
     for source in filter(None, inputs):
-        for file in source.iterdir() if source.is_dir() else [source]:
-            if output.exists() and file.exists() and output.samefile(file):
-                raise ValueError(f"{output} is part of the input; choose another output")
+        if output.exists() and source.exists() and output.samefile(source):
+            raise ValueError(f"{output} is part of the input; choose another output")

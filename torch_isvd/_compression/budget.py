@@ -126,7 +126,11 @@ def _share(
         price = float(cost[name][step].diff())
         if priority == -math.inf:
             heapq.heappush(queue, (float(loss[name][step].diff()) / price, name))
-        elif price < 2 * left:  # The step ends nearer to the budget than it starts.
+        elif price <= left:
             choice[name], left = choice[name] + 1, left - price
             heapq.heappush(queue, (-math.inf, name))
+    growing = (name for name, k in choice.items() if k + 1 < len(cost[name]))
+    steps = [(float(cost[name][choice[name] :][:2].diff()), name) for name in growing]
+    if steps and min(steps)[0] < 2 * left:  # One more step ends nearer to the budget.
+        choice[min(steps)[1]] += 1
     return {name: None if k + 1 == len(cost[name]) else k + 1 for name, k in choice.items()}

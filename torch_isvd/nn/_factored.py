@@ -40,14 +40,8 @@ class Factored(nn.Module):
 
     @classmethod
     def from_factors(cls, layer: Any, left: Tensor, right: Tensor, *, balance: bool = True) -> Self:
-        """A layer like `layer` with the weight `left @ right`.
-
-        `balance` evens out the factors' norms, which suits training and half precision.
-        """
-        if balance:
-            ratio = (right.norm(dim=-1) / left.norm(dim=-2)).sqrt()
-            ratio = torch.where((ratio > 0) & ratio.isfinite(), ratio, 1)
-            left, right = left * ratio[..., None, :], right / ratio[..., None]
+        """A layer like `layer` with the weight `left @ right`."""
+        left, right = balanced(left, right) if balance else (left, right)
         new = cls._like(layer, left.shape[-1])
         for module, factor in zip(new._holders(), (left, right), strict=True):
             factor = factor.mT if new._is_flipped(module) else factor
@@ -218,6 +212,13 @@ class LowRankEmbedding(Factored):
             )
         options = {"scale_grad_by_freq": layer.scale_grad_by_freq, "sparse": layer.sparse}
         return cls(*layer.weight.shape, rank, layer.padding_idx, **options, device="meta")  # type: ignore[call-arg]
+
+
+def balanced(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """The same product from factors of equal norms, which suits training and half precision."""
+    ratio = (right.norm(dim=-1) / left.norm(dim=-2)).sqrt()
+    ratio = torch.where((ratio > 0) & ratio.isfinite(), ratio, 1)
+    return left * ratio[..., None, :], right / ratio[..., None]
 
 
 def factored_type(layer: nn.Module) -> type[Factored] | None:

@@ -1,0 +1,113 @@
+"""`torch-isvd inspect`, `compress` and `demo`."""
+
+import json
+import sys
+
+import pytest
+import torch
+import transformers
+from safetensors.torch import load_file, save_file
+
+from torch_isvd import load
+from torch_isvd._cli import main
+
+from ..matrices import decaying, exact_svd, power_law, product
+from .models import MODELS, convolutional, count
+
+TEXT = "a b c d é\nc a a b\nd é d b a c\n"
+
+
+def run(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+def sharded(state, path):
+    path.mkdir()
+    where = {name: f"part{index % 2}.safetensors" for index, name in enumerate(state)}
+    for shard in set(where.values()):
+        save_file({name: state[name] for name in state if where[name] == shard}, path / shard)
+    (path / "model.safetensors.index.json").write_text(json.dumps({"weight_map": where}))
+
+
+@pytest.mark.parametrize("write", [save_file, torch.save, sharded])
+def test_bare_checkpoint_compresses_and_loads(write, tmp_path):
+    model = convolutional()
+    write(model.state_dict(), tmp_path / "in")
+    assert run("compress", tmp_path / "in", "-o", tmp_path / "out", "--rank", 3) == 0
+    loaded = load(convolutional(), tmp_path / "out")
+    assert count(loaded) < count(model)
+    for index in (0, 3, 5, 7):
+        exact = product(*exact_svd(model[index].weight.detach().flatten(1), 3)).float()
+        assert (loaded[index].weight.flatten(1) - exact).norm() < 0.05 * exact.norm()
+
+
+def test_inspect_as_table_json_and_plot(tmp_path, capsys):
+    state = {"a.weight": decaying(40, 50).contiguous(), "b.weight": torch.full((3, 3), torch.nan)}
+    save_file(state, tmp_path / "in")
+    assert run("inspect", tmp_path / "in", "--json", "--ranks", 2, 5, 99) == 0
+    good, bad = json.loads(capsys.readouterr().out)["weights"]
+    assert good["singular_values"] == pytest.approx(power_law(40).tolist())
+    energy = 1.25 / float(power_law(40, 2).sum())
+    assert good["kept"][0] == pytest.approx({"rank": 2, "energy": energy, "parameters": 0.09})
+    assert not bad["finite"]
+    assert run("inspect", tmp_path / "in", "--ranks", 2, "--plot", tmp_path / "p.png") == 0
+    assert f"{energy:.1%} in 9%" in capsys.readouterr().out
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.fixture
+def folder(tmp_path):
+    MODELS["bert"]()[0].save_pretrained(tmp_path / "bert")
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *"abcde"]
+    tokenizer = transformers.BertTokenizer(vocab={word: i for i, word in enumerate(words)})
+    tokenizer.save_pretrained(tmp_path / "bert")
+    return tmp_path / "bert"
+
+
+def test_calibration_text_in_any_form_gives_one_result(folder, tmp_path):
+    forms = [TEXT.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be")]
+    forms += [TEXT.replace("\n", end).encode() for end in ("\r\n", "\n\n  \n")]
+    text, out, results = tmp_path / "text", tmp_path / "out", []
+    for form in [*forms, b"b b b"]:
+        text.write_bytes(form)
+        assert run("compress", folder, "-o", out, "--ratio", 0.5, "--calibration", text) == 0
+        results.append({name: x.tolist() for name, x in load_file(out).items()})
+    assert [result == results[0] for result in results] == [True] * len(forms) + [False]
+    assert count(load(MODELS["bert"]()[0], out)) < count(MODELS["bert"]()[0])
+
+
+def test_errors_are_one_line_and_inputs_are_never_overwritten(
+    folder, tmp_path, capsys, monkeypatch
+):
+    weights, cut, out = folder / "model.safetensors", tmp_path / "cut", tmp_path / "out"
+    before = weights.read_bytes()
+    cut.write_bytes(before[:-9])
+    (latin := tmp_path / "latin").write_bytes(TEXT.encode("latin-1"))
+    (link := tmp_path / "link").symlink_to(weights)
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    for arguments, message in [
+        (["compress", weights, "-o", link, "--rank", 2], "part of the input"),
+        (["compress", folder, "-o", weights, "--rank", 2], "part of the input"),
+        (["compress", cut, "-o", out, "--rank", 2], "cut off"),
+        (["compress", weights, "-o", out, "--rank", 2, "--calibration", latin], "model folder"),
+        (["compress", folder, "-o", out, "--rank", 2, "--calibration", latin], "line 1"),
+        (["inspect", latin], "neither safetensors nor"),
+        (["inspect", out], "does not exist"),
+        (["inspect", folder, "--include", "typo"], "matches no layer"),
+        (["inspect", folder, "--plot", out], "pip install matplotlib"),
+    ]:
+        capsys.readouterr()
+        assert run(*arguments) == 1
+        (line,) = capsys.readouterr().err.splitlines()
+        assert message in line
+    assert weights.read_bytes() == before
+    assert not out.exists()
+
+
+def test_demo(capsys):
+    assert run("demo") == 0
+    rows = [
+        line.split() for line in capsys.readouterr().out.splitlines() if line.startswith("torch")
+    ]
+    assert len(rows) == 4
+    assert float(rows[0][-2]) < 1e-2
