@@ -102,7 +102,7 @@ def test_double_backward_under_compile_raises():
 @pytest.mark.parametrize("strict", [False, True])
 @pytest.mark.parametrize("module", [ISVD(3), LowRankProjection(3, refine=2)])
 def test_export_with_dynamic_shapes_saves_and_trains(module, strict):
-    dims = {index: torch.export.Dim.AUTO for index in range(3)}
+    dims = dict.fromkeys(range(3), torch.export.Dim.AUTO)
     program = torch.export.export(
         module, (randn(2, 50, 60),), dynamic_shapes=(dims,), strict=strict
     )

@@ -45,7 +45,7 @@ def test_fixed_work_is_orthonormal_and_never_too_large(problem, refine):
     eps = torch.finfo(S.dtype).eps
     for block in (U.mH, Vh):
         assert (block @ block.mH - torch.eye(rank)).abs().max() < 50 * eps
-    assert (S <= torch.linalg.svdvals(A)[:rank] + 50 * eps * S[0]).all()
+    assert (torch.linalg.svdvals(A)[:rank] + 50 * eps * S[0] >= S).all()
 
 
 @given(problems(), OPTIONS)

@@ -7,6 +7,7 @@ from ._analysis.update import downdate, update
 from ._compression.compress import compress
 from ._compression.report import CompressionReport, LayerReport
 from ._compression.storage import load, save
+from ._files.decompose import FileSVD, decompose_file
 from ._integrators import Direct, Integrator, KolmogorovNagumo, Pairwise, WenYin
 from ._matrices.operator import Operator
 from ._op.api import isvd, isvd_ex, isvdvals, low_rank
@@ -17,6 +18,7 @@ __all__ = [
     "CompressionReport",
     "ConvergenceWarning",
     "Direct",
+    "FileSVD",
     "Info",
     "Integrator",
     "KolmogorovNagumo",
@@ -29,6 +31,7 @@ __all__ = [
     "Uncertainty",
     "WenYin",
     "compress",
+    "decompose_file",
     "downdate",
     "integrate",
     "isvd",

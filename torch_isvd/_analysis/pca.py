@@ -12,7 +12,7 @@ from .._matrices.operator import Operator
 from .._matrices.sparse import SAMPLED_ENTRIES, as_entries
 from .._op.arguments import Keywords
 from .._op.custom_ops import CENTER, RAISE, WARN
-from .._op.dispatch import is_dense, run
+from .._op.dispatch import is_dense, is_dtensor, run
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class PCAResult:
     explained_variance: Tensor
 
     def transform(self, rows: Any) -> Tensor:
-        """The `(*, count, rank)` coordinates of new `(*, count, features)` rows, dense or sparse."""
+        """The `(*, count, rank)` coordinates of new `(*, count, features)` rows, sparse too."""
         rows, V = to_torch(rows, "rows"), self.Vh.mH
         if len(rows.shape) == 0 or rows.shape[-1] != V.shape[-2]:
             raise ValueError(
@@ -67,7 +67,7 @@ def pca(X: Any, rank: int, *, center: bool = True, **options: Unpack[Keywords]) 
     if not isinstance(center, bool):
         raise TypeError(f"center must be True or False, got {center!r}")
     X = to_torch(X, "X")
-    if isinstance(X, Tensor) and X.layout == torch.strided and not is_dense(X):
+    if is_dtensor(X):
         raise TypeError("pca does not take a DTensor; centre it and call isvd")
     if center and len(X.shape) >= 2 and X.shape[-2] == 0:
         raise ValueError(f"X must have at least one row to be centred, got shape {tuple(X.shape)}")

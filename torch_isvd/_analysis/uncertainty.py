@@ -11,8 +11,8 @@ from .._linalg.precision import full_precision
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense
 from .._matrices.foreign import to_torch
-from .._op.arguments import Keywords, draw_seed, unpack
-from .._op.dispatch import as_source, check_call, is_dense
+from .._op.arguments import Keywords, check_call, draw_seed, unpack
+from .._op.dispatch import as_source, is_dense, is_dtensor
 from .._op.results import require_finite
 from .._stages.batches import flat
 from .._stages.jackknife import jackknife
@@ -60,7 +60,7 @@ def uncertainty(A: Any, rank: int, **options: Unpack[Keywords]) -> Uncertainty:
         raise ValueError(
             f"uncertainty needs a rank above 0 and a matrix, got rank {rank} of {tuple(A.shape)}"
         )
-    if isinstance(A, Tensor) and A.layout == torch.strided and not is_dense(A):
+    if is_dtensor(A):
         raise TypeError("uncertainty does not take a DTensor")
     with torch.no_grad(), full_precision(A.device):
         matrix: Matrix

@@ -4,13 +4,13 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from . import compress, demo, inspect
+from . import compress, decompose, demo, inspect
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="torch-isvd", description="Truncated SVD for PyTorch.")
     subparsers = parser.add_subparsers(required=True, metavar="command")
-    for command in (demo, inspect, compress):
+    for command in (demo, inspect, compress, decompose):
         command.add_parser(subparsers)
     arguments = parser.parse_args(argv)
     try:

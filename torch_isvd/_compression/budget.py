@@ -65,7 +65,7 @@ class Target:
     def ranks(
         self, sizes: Mapping[str, Size], spectra: Mapping[str, Spectrum]
     ) -> dict[str, int | None]:
-        """A rank for each of `spectra`, or `None` to stay dense. `sizes` has every layer that counts."""
+        """A rank for each of `spectra`, or `None` to stay dense. All of `sizes` count."""
         if self.energy is not None:
             return {name: _rank_for(s.losses, self.energy) for name, s in spectra.items()}
         if self.ratio is None:

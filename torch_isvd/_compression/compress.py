@@ -33,7 +33,7 @@ def compress(
         rank: the rank of every layer. Give exactly one of `rank`, `ratio` and `energy`.
         ratio: the share of the selected layers' parameters to keep, shared out by what each layer
             costs the model. Layers that are not safe to replace do not count.
-        energy: each layer's share of Σσ² to keep: of its outputs with `calibration`, else its weight.
+        energy: each layer's share of Σσ² to keep: of its outputs, if there is `calibration`.
         calibration: model inputs (tensors, tuples or mappings), read once. With them, each layer's
             output error is minimised and not its weight error. Trained networks need this.
         include: glob patterns on module names; by default every layer.

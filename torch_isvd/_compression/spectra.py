@@ -49,8 +49,8 @@ def weight_spectra(weights: Mapping[str, Tensor], ranks: Mapping[str, int]) -> d
 def output_spectra(moments: Mapping[str, Moments], ranks: Mapping[str, int]) -> dict[str, Spectrum]:
     """Minimise each layer's output error, weighted by its cost to the model where that is known.
 
-    With Y the outputs and `R Rᴴ` the cost, the best directions are the leading left singular vectors
-    of `Rᴴ Y`. Nothing about the inputs is inverted, so dead channels and few samples do no harm.
+    With Y the outputs and `R Rᴴ` the cost, the best directions are the leading left singular
+    vectors of `Rᴴ Y`. No input moment is inverted, so dead channels and few samples do no harm.
     """
     spectra = {}
     for names, rank in _batches({name: sums.outputs for name, sums in moments.items()}, ranks):

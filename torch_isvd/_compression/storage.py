@@ -21,7 +21,7 @@ FORMAT_VERSION = 1
 
 
 def save(model: nn.Module, path: Path) -> None:
-    """Write the model's state, factored layers included. An existing file is replaced atomically."""
+    """Write the model's state, factored layers included. The write is atomic."""
     write(*_dense_names(model), path)
 
 

@@ -100,7 +100,7 @@ def low_rank(A: Any, rank: int, **options: Unpack[Keywords]) -> Tensor:
     """The best approximation of this rank, `U diag(S) Vh`, in A's dtype.
 
     Its derivatives need a gap only at the cut, so they stay exact when kept values are tied. A
-    matrix that holds NaN or inf gives NaN. Sparse and operator input is refused: the result is dense.
+    matrix that holds NaN or inf gives NaN. Sparse and operator input is refused.
 
     Example:
         >>> int(torch.linalg.matrix_rank(low_rank(torch.randn(50, 60), 5)))

@@ -6,7 +6,7 @@ from typing import Any, Literal, TypedDict
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_number
+from .._checks import check_count, check_dtype, check_number
 from .._integrators import INTEGRATORS, Integrator
 from .._stages.options import Options
 
@@ -100,6 +100,16 @@ def draw_seed(keywords: Keywords) -> Tensor | None:
         if torch.compiler.is_compiling():
             raise TypeError(message)
     return torch.randint(2**62, (), device=seed.device, generator=seed)
+
+
+def check_call(A: Any, rank: int, keywords: Keywords) -> Packed:
+    """Check A's dtype and shape, and every option but `init`."""
+    check_dtype("A", A.dtype)
+    if len(A.shape) < 2:
+        raise ValueError(f"A must have at least 2 dimensions, got shape {tuple(A.shape)}")
+    packed = pack(rank, keywords)
+    check_rank(rank, A.shape)
+    return packed
 
 
 def check_rank(rank: int, shape: Sequence[int]) -> None:

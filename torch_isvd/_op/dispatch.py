@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_dtype
 from .._linalg.precision import working_dtype
 from .._matrices.base import Source
 from .._matrices.centered import Centered
@@ -13,13 +12,17 @@ from .._matrices.foreign import to_torch
 from .._matrices.operator import Operator, OperatorMatrix
 from .._matrices.sparse import Sparse
 from . import functions
-from .arguments import Keywords, Packed, check_init, check_rank, draw_seed, pack, unpack
+from .arguments import Keywords, check_call, check_init, draw_seed, unpack
 from .custom_ops import CENTER, PRODUCT, RAISE, WARN
 from .first_order import decompose_source
 
 
 def is_dense(A: object) -> bool:
-    return isinstance(A, Tensor) and A.layout == torch.strided
+    return isinstance(A, Tensor) and A.layout == torch.strided and not is_dtensor(A)
+
+
+def is_dtensor(A: object) -> bool:
+    return isinstance(A, Tensor) and hasattr(A, "device_mesh")
 
 
 def run(A: Any, rank: int, keywords: Keywords, flags: int) -> tuple[Tensor, ...]:
@@ -27,22 +30,14 @@ def run(A: Any, rank: int, keywords: Keywords, flags: int) -> tuple[Tensor, ...]
     A = to_torch(A)
     if is_dense(A):
         return run_dense(A, rank, keywords, flags)
+    if is_dtensor(A):
+        return _run_distributed(A, rank, keywords, flags)
     if flags & PRODUCT:
         raise TypeError(
             "low_rank refuses sparse and operator input, because its result would be dense; "
             "use the factors from isvd"
         )
     return _run_implicit(A, rank, keywords, flags)
-
-
-def check_call(A: Tensor | Operator, rank: int, keywords: Keywords) -> Packed:
-    """Check A's dtype and shape, and every option but `init`."""
-    check_dtype("A", A.dtype)
-    if len(A.shape) < 2:
-        raise ValueError(f"A must have at least 2 dimensions, got shape {tuple(A.shape)}")
-    packed = pack(rank, keywords)
-    check_rank(rank, A.shape)
-    return packed
 
 
 def run_dense(A: Tensor, rank: int, keywords: Keywords, flags: int) -> tuple[Tensor, ...]:
@@ -65,3 +60,10 @@ def _run_implicit(A: Any, rank: int, keywords: Keywords, flags: int) -> tuple[Te
     source = as_source(A, strict=bool(flags & RAISE))
     outcome = decompose_source(Centered(source) if flags & CENTER else source, options, init, flags)
     return outcome.S.new_empty(0), *outcome
+
+
+@torch.compiler.disable(reason="DTensor input runs eagerly")
+def _run_distributed(A: Any, rank: int, keywords: Keywords, flags: int) -> tuple[Tensor, ...]:
+    from .distributed import run_distributed  # Slow to import, and absent from some builds.
+
+    return run_distributed(A, rank, keywords, flags)

@@ -58,8 +58,8 @@ class _Attach(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Any) -> Any:
         if torch.is_grad_enabled():
             raise RuntimeError(
-                "sparse, operator and sharded input has first derivatives only, so create_graph=True "
-                "is not supported; pass a dense tensor for higher ones"
+                "sparse, operator and sharded input has first derivatives only, so "
+                "create_graph=True is not supported; pass a dense tensor for higher ones"
             )
         (U, S, Vh), (gU, gS, gVh), A, options = (
             ctx.saved_tensors[:3],

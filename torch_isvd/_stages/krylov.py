@@ -42,7 +42,7 @@ class Bidiagonalization:
         return self.size == self.capacity
 
     def multiply(self) -> tuple[Tensor, Tensor]:
-        """The first half of a step: `Qᴴ A Pᴴ` for the newest blocks, and `A P` less its part in Q."""
+        """Half a step: `Qᴴ A P` for the newest blocks, and `A P` less its part in Q."""
         newest = self._basis[:, self._newest]
         image = self.A.left(newest)
         if self._previous is not None:
@@ -74,7 +74,7 @@ class Bidiagonalization:
         return singular_values(self._projected())[:, : self.width]
 
     def ritz(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The leading Ritz values, their block, and the share of each vector in the newest block."""
+        """The leading Ritz values, their block, and each vector's share in the newest block."""
         values, weights = leading_left(self._projected(), self.width)
         return values, weights @ self._basis[:, : self.size], row_norms(weights[..., self._newest])
 

@@ -45,7 +45,7 @@ class Sketcher:
         return orthonormalize(basis, self.context, accuracy=self._accuracy)[0], steps
 
     def bases(self, count: int) -> tuple[Tensor, Tensor]:
-        """`count` orthonormal sketches `(batch, count, l, m)`, and their scores `(batch, count)`."""
+        """Orthonormal sketches `(batch, count, l, m)`, and their scores `(batch, count)`."""
         if count <= self.budget.group:
             return self._sketch_group(count)
         A = self.A
@@ -72,7 +72,7 @@ class Sketcher:
         return basis, score, steps.sum(1) + last
 
     def _average_of_replicas(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Each process draws its share. It sends its bases or, if they do not fit, their average."""
+        """Each process draws its share. It sends its bases, or their average if need be."""
         replicas = self.A.replicas[1]
         share = math.ceil(self.plan.sketches / replicas)
         if self.plan.sketches <= self.budget.held:

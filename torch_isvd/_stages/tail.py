@@ -45,7 +45,7 @@ def solve_tail(
         return x, y
     Uh, S, Vh = triplets
     unit = magnitude(S, -1)
-    alive = S > zero_level(S)
+    alive = zero_level(S) < S
     values = torch.where(alive, S / unit, 1.0)
     # Unit right-hand sides keep the products in range whatever the scales of A and the cotangents.
     size = torch.maximum(magnitude(b, -1), magnitude(c, -1))

@@ -1,9 +1,9 @@
 """Layers, constraints and losses built on the truncated SVD."""
 
 from ._constraint import constrain_rank
+from ._factored import LowRankConv1d, LowRankConv2d, LowRankConv3d, LowRankEmbedding, LowRankLinear
 from ._layers import ISVD, LowRankProjection
 from ._losses import ky_fan_norm, tail_energy
-from ._factored import LowRankConv1d, LowRankConv2d, LowRankConv3d, LowRankEmbedding, LowRankLinear
 
 __all__ = [
     "ISVD",

@@ -1,0 +1,177 @@
+"""Everything beyond one cold call on a dense matrix, a table for each part."""
+
+import argparse
+
+import numpy as np
+import scipy.sparse
+import torch
+from scipy.sparse.linalg import svds
+from sklearn.utils.extmath import randomized_svd
+
+from tests.matrices import gradient, product, relative_error
+from torch_isvd import downdate, isvd, isvdvals, low_rank, update
+
+from .data import minilm_weights, package_folder
+from .measure import interleaved, machine, peak_bytes, print_table, seconds
+from .peers import EQUAL_BELOW, fastest, svd_lowrank
+from .workloads import synthetic, value_error, workload
+
+
+def ms(time: float) -> str:
+    return f"{time * 1e3:.0f}"
+
+
+def accuracy():
+    yield ["Rank", "Worst value error", "Worst Frobenius excess"]
+    weights = [(W, torch.linalg.svdvals(W.double())) for W in minilm_weights().values()]
+    for rank in (8, 32, 96):
+        values, excess = [], []
+        for W, exact in weights:
+            factors = isvd(W, rank)
+            values.append(value_error(factors.S, exact[:rank]))
+            excess.append((W - product(*factors)).double().norm() / exact[rank:].norm() - 1)
+        yield [rank, f"{max(values):.0e}", f"{max(excess):.0e}"]
+
+
+def _step(name: str):
+    A, _, rank = workload(name)
+    weights = torch.randn_like(A)
+
+    def through(method, A=A):
+        return gradient(lambda A: (product(*method(A)) * weights).sum(), A)
+
+    def ours():
+        return through(lambda A: isvd(A, rank))
+
+    def peer(q, niter):
+        return through(lambda A: svd_lowrank(A, rank, q, niter))
+
+    exact = gradient(lambda A: (low_rank(A, rank, tol=1e-9) * weights).sum(), A.double())
+    error, settings = relative_error(ours(), exact), []
+    for q in (2 * rank, 3 * rank):
+        settings.append(
+            next((q, n) for n in range(3, 30) if relative_error(peer(q, n), exact) <= error)
+        )
+    best = fastest(peer, settings, lambda _: True)
+    times = interleaved({"ours": ours, "peer": lambda: peer(*best)}, 3)
+    ratio = f"{times['peer'] / times['ours']:.1f}"
+    return [name, f"{error:.0e}", ms(times["ours"]), f"{ms(times['peer'])} {best}", ratio]
+
+
+def step():
+    yield ["Workload", "Gradient error", "Ours, ms", "`svd_lowrank`, ms (q, niter)", "Ratio"]
+    yield from map(_step, ("large", "medium"))
+
+
+def _compiled(name: str):
+    A, exact, rank = workload(name)
+    target = max(value_error(isvd(A, rank).S, exact), EQUAL_BELOW)
+    steps = next(n for n in range(1, 20) if value_error(isvd(A, rank, refine=n).S, exact) <= target)
+    calls = {"default": lambda: isvd(A, rank), "fixed": lambda: isvd(A, rank, refine=steps)}
+    calls |= {f"{key}+": torch.compile(call, fullgraph=True) for key, call in calls.items()}
+    compiling = seconds(calls["fixed+"])
+    error = f"{value_error(calls['fixed+']().S, exact):.0e}"
+    return [name, steps, error, *map(ms, interleaved(calls, 9).values()), f"{compiling:.0f}"]
+
+
+def compiled():
+    times = ["Default, ms", "Fixed, ms", "Default compiled, ms", "Fixed compiled, ms"]
+    yield ["Workload", "`refine`", "Error", *times, "Compiling, s"]
+    yield from map(_compiled, ("small", "tiny"))
+
+
+def _warm(name: str):
+    A, _, rank = workload(name)
+    noise, norm = torch.randn_like(A), torch.linalg.matrix_norm
+    init, moved = isvd(A, rank), A + 0.01 * noise * (norm(A) / norm(noise))[:, None, None]
+    exact = isvdvals(moved.double(), rank, tol=1e-6)
+    calls = {"cold": lambda: isvd(moved, rank), "warm": lambda: isvd(moved, rank, init=init)}
+    times = interleaved(calls, 5)
+    cells = [
+        f"{ms(times[key])} ({value_error(call().S, exact):.0e})" for key, call in calls.items()
+    ]
+    return [name, *cells, f"{times['cold'] / times['warm']:.1f}"]
+
+
+def warm():
+    yield ["Workload", "Cold, ms (error)", "Warm, ms (error)", "Ratio"]
+    yield from map(_warm, ("large", "weights", "embedding", "medium", "tiny"))
+
+
+def growth():
+    yield ["Input", "Its MB", "ms", "Peak extra MB"]
+    single, half = torch.float32, torch.bfloat16
+    for batch, rows, columns, dtype in [
+        (200, 128, 128, single),
+        (2000, 128, 128, single),
+        (1, 4000, 1024, single),
+        (1, 40000, 1024, single),
+        (1, 40000, 1024, half),
+    ]:
+        A = synthetic(batch, rows, columns)[0].to(dtype)
+        time = interleaved({"": lambda A=A: isvd(A, 16)}, 3)[""]
+        label = f"{batch} × {rows} × {columns} {str(dtype).removeprefix('torch.')}"
+        yield [label, A.nbytes // 10**6, ms(time), peak_bytes(lambda A=A: isvd(A, 16)) // 10**6]
+
+
+def updating():
+    yield ["Change", "Kept rank", "ms", "Fresh, ms", "Value error", "Frobenius excess"]
+    A, rank = synthetic(1, 4100, 1024)[0][0], 16
+    for kept in (rank, 2 * rank):
+        before, after = isvd(A[:4000], kept), isvd(A, kept)
+        for label, whole, call in (
+            ("add 100 rows", A, lambda old=before: update(old, rows=A[4000:])),
+            ("remove 100 rows", A[:4000], lambda old=after: downdate(old, rows=slice(4000, None))),
+        ):
+            times = interleaved({"ours": call, "fresh": lambda M=whole: isvd(M, rank)}, 5)
+            (U, S, Vh), fresh = call(), isvd(whole, rank)
+            lost = (whole - product(U[:, :rank], S[:rank], Vh[:rank])).double().norm()
+            excess = lost / (whole - product(*fresh)).double().norm() - 1
+            error = value_error(S, fresh.S.double())
+            yield [label, kept, *map(ms, times.values()), f"{error:.0e}", f"{excess:.0e}"]
+
+
+def _reuters() -> scipy.sparse.csr_array:
+    lines = (package_folder("lda") / "tests" / "reuters.ldac").read_text().splitlines()
+    pairs = ((row, pair) for row, line in enumerate(lines) for pair in line.split()[1:])
+    rows, columns, counts = np.array([(row, *map(int, pair.split(":"))) for row, pair in pairs]).T
+    return scipy.sparse.csr_array((counts.astype(float), (rows, columns)))
+
+
+def sparse():
+    yield ["Matrix", "Method", "Seconds", "Value error"]
+    counts = _reuters()
+    exact = torch.tensor(np.sort(svds(counts, 20)[1])[::-1].copy())
+    yield ["Reuters", "`isvd`", "-", f"{value_error(isvdvals(counts, 20), exact):.0e}"]
+    random, size = np.random.default_rng(0), 10**7
+    rows, columns = (random.integers(n, size=size, dtype=np.int32) for n in (10**6, 10**5))
+    entries = (random.standard_normal(size) * (1 + columns) ** -0.5).astype(np.float32)
+    A = scipy.sparse.csr_array((entries, (rows, columns)), shape=(10**6, 10**5))
+    exact = torch.tensor(np.sort(svds(A.astype(float), 20, tol=1e-4)[1])[::-1].copy())
+    target = max(value_error(isvdvals(A, 20), exact), EQUAL_BELOW)
+
+    def good(values) -> bool:
+        return value_error(values, exact) <= target
+
+    def arpack(tol):
+        return np.sort(svds(A, 20, tol=tol, random_state=0)[1])[::-1].copy()
+
+    def sketched(extra, iterations):
+        return randomized_svd(A, 20, n_oversamples=extra, n_iter=iterations, random_state=0)[1]
+
+    tol = next(tol for tol in (0.5, 0.3, 0.1, 0.03, 0.01) if good(arpack(tol)))
+    n = next(n for n in range(3, 20) if good(sketched(20, n)))
+    calls = {"isvd": lambda: isvd(A, 20).S, f"svds(tol={tol})": lambda: arpack(tol)}
+    calls[f"randomized_svd(40, {n})"] = lambda: sketched(20, n)
+    for name, time in interleaved(calls, 3).items():
+        yield ["10⁶ × 10⁵", f"`{name}`", f"{time:.2f}", f"{value_error(calls[name](), exact):.0e}"]
+
+
+if __name__ == "__main__":
+    parts = {f.__name__: f for f in (accuracy, step, compiled, warm, growth, updating, sparse)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="+", choices=parts)
+    print(machine())
+    for part in parser.parse_args().parts:
+        lines = parts[part]()
+        print_table(next(lines), lines)

@@ -1,0 +1,105 @@
+"""Run by `torchrun` from test_distributed.py: every process makes the same checks."""
+
+import datetime
+import math
+import os
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.distributed.tensor import DTensor, Replicate, Shard, init_device_mesh
+
+from torch_isvd import isvd, isvd_ex, isvdvals, low_rank
+from torch_isvd.nn import ISVD, LowRankProjection, constrain_rank
+
+from .contract import CASES, check_factors, check_gradients, check_values
+from .matrices import decaying, exact_svd, gradient, product, randn
+
+
+def spread(A, mesh, *placements):
+    return DTensor.from_local(A, mesh).redistribute(placements=placements)
+
+
+def contract(mesh):
+    for index, placement in enumerate((Shard(0), Shard(1), Replicate())):
+
+        def decompose(A, rank, placement=placement, **options):
+            return [x.full_tensor() for x in isvd(spread(A, mesh, placement), rank, **options)]
+
+        for case in CASES:
+            check_values(case, decompose, shape=(41, 53))
+        for case in list(CASES)[index::3]:
+            check_gradients(case, decompose, shape=(13, 17))
+
+
+def batches_and_meshes(mesh):
+    grid = init_device_mesh("cpu", (1, mesh.size()))
+    A, weights = decaying(2, 31, 40, dtype=torch.complex128), randn(2, 31, 40)
+    exact = gradient(lambda A: (product(*exact_svd(A, 3)) * weights).real.sum(), A)
+    places = [(mesh, Shard(dim)) for dim in range(3)] + [(mesh, Replicate())]
+    for place in [*places, (grid, Shard(1), Shard(2))]:
+        leaf = spread(A, *place).requires_grad_()
+        result = low_rank(leaf, 3, tol=1e-12, seed=None, init=isvd(leaf, 3))
+        (result.full_tensor() * weights).real.sum().backward()
+        assert result.placements == leaf.grad.placements == leaf.placements
+        torch.testing.assert_close(leaf.grad.full_tensor(), exact)
+    U, S, Vh = isvd(spread(A[0], mesh, Shard(0)).to(torch.complex64), 3, refine=4)
+    assert [x.placements[0] for x in (U, S, Vh)] == [Shard(0), Replicate(), Replicate()]
+    check_factors(A[0].to(torch.complex64), 3, *(x.full_tensor() for x in (U, S, Vh)))
+
+
+def bad_input(mesh):
+    A, last = decaying(3, 30, 40), dist.get_rank() == mesh.size() - 1
+    with pytest.raises(ValueError, match=r"on process .*rank must be at most"):
+        isvd(spread(A, mesh, Shard(1)), 99 if last else 3)
+    with pytest.raises(ValueError, match="rank differs between processes"):
+        isvd(spread(A, mesh, Shard(0)), 4 if last else 3)
+    A[2, -1, -1] = torch.nan
+    for dim in range(3):
+        with pytest.raises(ValueError, match=r"A\[2\] is non-finite"):
+            isvd(spread(A, mesh, Shard(dim)), 3)
+        finite = isvd_ex(spread(A, mesh, Shard(dim)), 3).info.finite
+        assert finite.full_tensor().tolist() == [True, True, False]
+
+
+def traffic(mesh):
+    """The formulas of docs/distributed.md."""
+    m, n, width, count, steps = 200, 300, 12, 6, 3
+    A, options = decaying(m, n, dtype=torch.float32), {"sketches": count, "oversample": 8}
+    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reduce:
+        isvdvals(spread(A, mesh, Shard(0)), 4, refine=steps, **options)
+    sent = sum(call.args[0].nbytes for call in reduce.call_args_list)
+    assert sent == 4 * width * (count * m + steps * (m + n) + n)
+    with mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as gather:
+        shared = isvdvals(spread(A, mesh, Replicate()), 4, refine=0, **options).to_local()
+    gathered = [call.args[0] for call in gather.call_args_list if call.args[1].ndim == 4]
+    ((first, second, *_),) = gathered
+    assert first.nbytes == 4 * math.ceil(count / mesh.size()) * width * m
+    assert not torch.allclose(first, second)
+    assert shared.sum() > isvdvals(A, 4, refine=0, oversample=8, sketches=1).sum()
+
+
+def data_parallel(mesh):
+    def build():
+        torch.manual_seed(0)
+        layer = constrain_rank(nn.Linear(30, 40, dtype=torch.float64), rank=6, tol=1e-12)
+        return nn.Sequential(layer, nn.Tanh(), LowRankProjection(4), ISVD(2))
+
+    alone, shared = build(), nn.parallel.DistributedDataParallel(build())
+    for step in range(3):
+        x = randn(mesh.size(), 8, 30, seed=step)
+        for model, batch in ((alone, x), (shared, x[dist.get_rank()])):
+            model(batch).S.mean().backward()
+            torch.optim.SGD(model.parameters(), lr=0.1).step()
+    torch.testing.assert_close(list(shared.parameters()), list(alone.parameters()))
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=120))
+    torch.manual_seed(int(os.environ["RANK"]))
+    for check in (contract, batches_and_meshes, bad_input, traffic, data_parallel):
+        check(init_device_mesh("cpu", (dist.get_world_size(),)))
+    dist.barrier()
+    dist.destroy_process_group()

@@ -1,0 +1,83 @@
+"""`decompose_file` and `torch-isvd decompose`."""
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+import torch
+from safetensors.torch import load_file, save_file
+
+from torch_isvd import decompose_file
+from torch_isvd._cli import main
+from torch_isvd._matrices import streamed
+
+from .contract import CASES, check_factors, check_values
+from .matrices import decaying
+
+WRITERS = {
+    "c.npy": lambda path, A: np.save(path, A.numpy()),
+    "fortran.npy": lambda path, A: np.save(path, np.asfortranarray(A.numpy())),
+    "swapped.npy": lambda path, A: np.save(path, A.numpy().astype(A.numpy().dtype.newbyteorder())),
+    "a.safetensors": lambda path, A: save_file({"A": A.contiguous(), "bias": torch.ones(3)}, path),
+    "a.npz": lambda path, A: scipy.sparse.save_npz(path, scipy.sparse.csc_array(A.numpy())),
+    "a.mtx": lambda path, A: scipy.io.mmwrite(path, scipy.sparse.coo_array(A.numpy())),
+}
+
+
+@pytest.fixture(autouse=True)
+def _small_panels(monkeypatch):
+    monkeypatch.setattr(streamed, "_PANEL_BYTES", 9000)
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("name", WRITERS)
+def test_contract(name, case, tmp_path):
+    def decompose(A, rank):
+        WRITERS[name](tmp_path / name, A)
+        result = decompose_file(tmp_path / name, rank)
+        return result.U, result.S, result.Vh
+
+    for dtype in (torch.float64, torch.complex128 if name == "a.mtx" else torch.complex64):
+        check_values(case, decompose, dtype)
+
+
+def test_half_precision_integers_and_names(tmp_path):
+    A = (1000 * decaying(90, 60)).round().contiguous()
+    save_file({"half": A.bfloat16(), "whole": A.int()}, path := tmp_path / "two")
+    for name, stored in (("half", A.bfloat16()), ("whole", A)):
+        result = decompose_file(path, 3, name=name)
+        check_factors(stored, 3, result.U, result.S, result.Vh)
+    with pytest.raises(ValueError, match=r"name one of its 2 matrices.*half"):
+        decompose_file(path, 3)
+
+
+def test_command_writes_the_factors_and_counts_passes(tmp_path, capsys):
+    np.save(source := tmp_path / "a.npy", A := decaying(90, 60))
+    for name, read, refine in (("out.npz", np.load, 0), ("out", load_file, 3)):
+        options = ["--rank", "3", "--refine", str(refine), "-o", str(tmp_path / name)]
+        assert main(["decompose", str(source), *options]) == 0
+        assert f"passes: {2 + 2 * refine}" in capsys.readouterr().out
+        factors = [torch.as_tensor(read(tmp_path / name)[key]) for key in ("U", "S", "Vh")]
+        check_factors(A, 3, *factors, rtol=1e-2 if refine else 0.2)
+    with pytest.raises(ValueError, match="part of the input"):
+        decompose_file(source, 3, output=source)
+
+
+@pytest.mark.parametrize("share", [0, 0.001, 0.5])
+@pytest.mark.parametrize("name", WRITERS)
+def test_cut_off_file_is_refused_and_writes_nothing(name, share, tmp_path):
+    WRITERS[name](path := tmp_path / name, decaying(90, 60))
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(ValueError, match=r"cut off|is not a \.npy"):
+        decompose_file(path, 3, output=tmp_path / "out")
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("array", "message"),
+    [(np.ones(5), "shape"), (np.array([["a"]]), "dtype"), (np.full((4, 4), np.nan), "non-finite")],
+)
+def test_wrong_contents(array, message, tmp_path):
+    np.save(tmp_path / "a.npy", array)
+    with pytest.raises(ValueError, match=message):
+        decompose_file(tmp_path / "a.npy", 1)

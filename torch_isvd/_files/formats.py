@@ -1,0 +1,100 @@
+"""Opening a matrix file, by what its first bytes say it is."""
+
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import torch
+from torch import Tensor
+
+from .._extras import require
+from .._linalg.precision import working_dtype
+from .._matrices.foreign import to_torch
+from .._matrices.operator import Operator
+from .._matrices.streamed import Streamed
+
+_DAMAGE = (
+    ValueError,
+    EOFError,
+    KeyError,
+    zipfile.BadZipFile,
+    zlib.error,
+    safetensors.SafetensorError,
+)
+
+
+def open_matrix(path: Path, name: str | None) -> Streamed | Tensor | Operator:
+    """Dense formats are streamed. Sparse ones are read whole."""
+    with path.open("rb") as file:
+        start = file.read(17)
+    is_safetensors = start[8:9] == b"{" and not start.startswith((b"\x93NUMPY", b"PK", b"\x1f\x8b"))
+    if name is not None and not is_safetensors:
+        raise ValueError(
+            f"a tensor name ({name!r}) needs a safetensors file, and {path} is not one"
+        )
+    try:
+        if is_safetensors:
+            return _open_safetensors(path, name)
+        if start.startswith(b"\x93NUMPY"):
+            return _open_npy(path)
+        if start.startswith(b"PK"):
+            with path.open("rb") as file:
+                return to_torch(require("scipy.sparse", "scipy").load_npz(file))
+        if start.startswith((b"%%MatrixMarket", b"\x1f\x8b")):
+            matrix = require("scipy.io", "scipy").mmread(path)
+            return to_torch(matrix.astype(np.result_type(matrix.dtype, np.float64)))
+    except _DAMAGE as error:
+        raise ValueError(
+            f"cannot read {path}; it may be cut off or hold no matrix: {error}"
+        ) from None
+    raise ValueError(f"{path} is not a .npy, safetensors, sparse .npz or Matrix Market file")
+
+
+def _open_npy(path: Path) -> Streamed:
+    # Mapping checks the header and the length. Plain reads then keep resident memory small.
+    mapped = np.load(path, mmap_mode="r")
+    stored, offset, by_columns = mapped.dtype, mapped.offset, not mapped.flags.c_contiguous
+    if stored.kind not in "biufc" or stored.char in "gG":
+        raise ValueError(f"its dtype is {stored}")
+    shape = _matrix_shape(mapped.shape)
+    length = shape[0] if by_columns else shape[1]
+    native = np.result_type(stored, np.float32).newbyteorder("=")
+
+    def read(start: int, stop: int) -> Tensor:
+        flat = np.fromfile(
+            path, stored, (stop - start) * length, offset=offset + start * length * stored.itemsize
+        )
+        return torch.from_numpy(flat.reshape(stop - start, length).astype(native, copy=False))
+
+    return Streamed(shape, read(0, 0).dtype, read, by_columns=by_columns)
+
+
+def _open_safetensors(path: Path, name: str | None) -> Streamed:
+    file = safetensors.safe_open(path, "pt")
+    names = [key for key in file.keys() if len(file.get_slice(key).get_shape()) == 2]  # noqa: SIM118
+    if name is None and len(names) == 1:
+        name = names[0]
+    if name is None or name not in names:
+        raise ValueError(
+            f"name one of its {len(names)} matrices, such as {names[:3]}; got {name!r}"
+        )
+    rows = file.get_slice(name)
+    stored = rows[:1].dtype
+    is_integer = not (stored.is_floating_point or stored.is_complex)
+    dtype = (
+        torch.float32
+        if stored.itemsize < 4
+        else torch.float64
+        if is_integer
+        else working_dtype(stored)
+    )
+    return Streamed(_matrix_shape(rows.get_shape()), dtype, lambda start, stop: rows[start:stop])
+
+
+def _matrix_shape(shape: Any) -> tuple[int, int]:
+    if len(shape) != 2:
+        raise ValueError(f"its shape is {tuple(shape)}")
+    return shape[0], shape[1]

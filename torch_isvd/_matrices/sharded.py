@@ -1,0 +1,120 @@
+"""A DTensor: each process multiplies by its own shard, and the blocks are summed."""
+
+import math
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.distributed.tensor import DTensor
+
+from .._linalg.precision import working_dtype
+from .base import Source, gradient_factors
+from .dense import Dense
+
+
+class Sharded(Source):
+    """Blocks are whole on every process. With no dimension sharded, the sketches are shared out."""
+
+    def __init__(self, tensor: DTensor) -> None:
+        self.batch_shape = tuple(tensor.shape[:-2])
+        shape = (math.prod(self.batch_shape), tensor.shape[-2], tensor.shape[-1])
+        super().__init__(shape, working_dtype(tensor.dtype), tensor.device)
+        self._tensor, mesh = tensor, tensor.device_mesh
+        self._groups = mesh.get_all_groups()
+        self._shard_groups = [
+            mesh.get_group(i) for i, p in enumerate(tensor.placements) if p.is_shard()
+        ]
+        *self._batch, self._rows, self._columns = _local_slices(tensor)
+        local = tensor.detach().to_local()
+        self._local_batch = local.shape[:-2]
+        self._local = Dense(local.reshape(-1, *local.shape[-2:])) if local.numel() else None
+
+    def left(self, block: Tensor) -> Tensor:
+        return self._product("left", block, self._rows, self._columns, self.columns)
+
+    def right(self, block: Tensor) -> Tensor:
+        return self._product("right", block, self._columns, self._rows, self.rows)
+
+    def agree(self, number: Tensor) -> int:
+        number = number.to(torch.int64, copy=True)
+        for group in self._groups:
+            dist.all_reduce(number, dist.ReduceOp.MAX, group)
+        return int(number)
+
+    @property
+    def replicas(self) -> tuple[int, int]:
+        return (0, 1) if self._shard_groups else (self._groups[0].rank(), self._groups[0].size())
+
+    def gather_sketches(self, sketches: Tensor) -> Tensor:
+        if self.replicas[1] == 1:
+            return sketches
+        sketches = sketches.resolve_conj().contiguous()
+        parts = [torch.empty_like(sketches) for _ in range(self.replicas[1])]
+        dist.all_gather(parts, sketches, self._groups[0])
+        return torch.cat(parts, dim=1)
+
+    def leaves(self, U: Tensor, V: Tensor) -> tuple[Tensor, ...]:
+        return (self._tensor,)
+
+    def gradients(
+        self, U: Tensor, V: Tensor, left: Tensor, right: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        factors = gradient_factors(U, V, left, right)
+        return (self._outer(*(x.view(*self.batch_shape, *x.shape[1:]) for x in factors)),)
+
+    def product(self, U: Tensor, core: Tensor, Vh: Tensor) -> Tensor:
+        """`U core Vh`, sharded like A, from whole factors. Differentiable."""
+        return self._outer(_SumGradient.apply(U @ core, self), _SumGradient.apply(Vh.mH, self))
+
+    def summed(self, tensor: Tensor) -> Tensor:
+        """In place, over the processes that hold different shards."""
+        for group in self._shard_groups:
+            dist.all_reduce(tensor, group=group)
+        return tensor
+
+    def _outer(self, first: Tensor, second: Tensor) -> Tensor:
+        A = self._tensor
+        local = first[(*self._batch, self._rows)] @ second[(*self._batch, self._columns)].mH
+        return from_shard(local.to(A.dtype), A, A.shape)
+
+    def _product(self, side: str, block: Tensor, given: slice, made: slice, length: int) -> Tensor:
+        width = block.shape[1]
+        result = block.new_zeros(*self.batch_shape, width, length)
+        if self._local is not None:
+            block = block.expand(self.batch, -1, -1).reshape(*self.batch_shape, width, -1)
+            own = block[(*self._batch, slice(None), given)].reshape(self._local.batch, width, -1)
+            local = getattr(self._local, side)(own)
+            result[(*self._batch, slice(None), made)] = local.reshape(*self._local_batch, width, -1)
+        return self.summed(result).view(self.batch, width, length)
+
+
+def from_shard(local: Tensor, like: DTensor, shape: tuple[int, ...]) -> DTensor:
+    """A contiguous DTensor of `shape`, placed like `like`. Shards may be uneven."""
+    whole = torch.empty(shape, device="meta")
+    mesh, placements = like.device_mesh, like.placements
+    return DTensor.from_local(local, mesh, placements, shape=whole.shape, stride=whole.stride())
+
+
+class _SumGradient(torch.autograd.Function):
+    """The identity on a whole factor of which each process goes on to use a part."""
+
+    @staticmethod
+    def forward(ctx: Any, factor: Tensor, A: Sharded) -> Tensor:
+        ctx.A = A
+        return factor.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> Any:
+        return ctx.A.summed(cotangents[0].clone(memory_format=torch.contiguous_format)), None
+
+
+def _local_slices(tensor: DTensor) -> list[slice]:
+    """Where this process's shard lies. Each mesh dimension splits as `torch.chunk` does."""
+    spans, mesh = [range(size) for size in tensor.shape], tensor.device_mesh
+    for index, placement in enumerate(tensor.placements):
+        if placement.is_shard():
+            dim = placement.dim  # type: ignore[attr-defined]
+            size, own = math.ceil(len(spans[dim]) / mesh.size(index)), mesh.get_local_rank(index)
+            spans[dim] = spans[dim][own * size : (own + 1) * size]
+    return [slice(span.start, span.stop) for span in spans]
