@@ -40,7 +40,9 @@ def test_pca_when_the_mean_dwarfs_the_spread(shape, convert):
 @pytest.mark.parametrize("convert", KINDS)
 @pytest.mark.parametrize("center", [True, False])
 def test_pca_gradients(center, convert):
-    X = decaying(2, 50, 40, dtype=torch.complex128) + 0.1
+    # PyTorch cannot differentiate `to_sparse` on complex tensors.
+    dtype = torch.float64 if convert is torch.Tensor.to_sparse else torch.complex128
+    X = decaying(2, 50, 40, dtype=dtype) + 0.1
 
     def ours(X):
         result = pca(convert(X), 3, center=center, tol=1e-12)

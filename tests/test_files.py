@@ -14,13 +14,19 @@ from torch_isvd._matrices import streamed
 from .contract import CASES, check_factors, check_values
 from .matrices import decaying
 
+
+def _with_zeros_stored(A):
+    """SciPy writes a complex matrix with no entries as a real one."""
+    return scipy.sparse.coo_array((A.numpy().ravel(), np.indices(A.shape).reshape(2, -1)), A.shape)
+
+
 WRITERS = {
     "c.npy": lambda path, A: np.save(path, A.numpy()),
     "fortran.npy": lambda path, A: np.save(path, np.asfortranarray(A.numpy())),
     "swapped.npy": lambda path, A: np.save(path, A.numpy().astype(A.numpy().dtype.newbyteorder())),
     "a.safetensors": lambda path, A: save_file({"A": A.contiguous(), "bias": torch.ones(3)}, path),
     "a.npz": lambda path, A: scipy.sparse.save_npz(path, scipy.sparse.csc_array(A.numpy())),
-    "a.mtx": lambda path, A: scipy.io.mmwrite(path, scipy.sparse.coo_array(A.numpy())),
+    "a.mtx": lambda path, A: scipy.io.mmwrite(path, _with_zeros_stored(A)),
 }
 
 

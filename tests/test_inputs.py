@@ -52,7 +52,7 @@ def test_numpy_of_any_byte_order_and_strides():
 
 
 def test_operator_gradients_reach_the_tensors_it_uses():
-    left, right = randn(2, 50, 9).requires_grad_(), randn(2, 9, 60, seed=1).requires_grad_()
+    left, right = randn(2, 50, 50).requires_grad_(), randn(2, 50, 60, seed=1).requires_grad_()
     A = Operator(
         (2, 50, 60),
         lambda X: left @ (right @ X),

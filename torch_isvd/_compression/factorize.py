@@ -52,7 +52,7 @@ def factorize(
     """The factors of the weights that shrink, and the report on a model of `total` parameters."""
     sizes = sizes_of(candidates)
     computed = {
-        name: rank for name, size in sizes.items() if (rank := target.rank_to_compute(size))
+        name: most for name, size in sizes.items() if (most := target.rank_to_compute(size))
     }
     weights = {name: item.weight for name, item in candidates.items() if item.weight is not None}
     reports = {name: item.report for name, item in candidates.items()}

@@ -53,12 +53,12 @@ def _from_sparse(A: Any, name: str) -> Tensor:
         A.sum_duplicates()
     # Sparse data are often counts, which scikit-learn also takes as float64.
     values = A.data.astype(np.float64) if A.dtype.kind in "biu" else A.data
-    parts = [_from_numpy(part, name) for part in (A.indptr, A.indices, values)]
+    starts, indices, data = [_from_numpy(part, name) for part in (A.indptr, A.indices, values)]
     layout = torch.sparse_csc if A.format == "csc" else torch.sparse_csr
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CS. tensor support is in beta")
         return torch.sparse_compressed_tensor(
-            *parts, A.shape, layout=layout, check_invariants=False
+            starts, indices, data, A.shape, layout=layout, check_invariants=False
         )
 
 

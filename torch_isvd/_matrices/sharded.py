@@ -26,7 +26,7 @@ class Sharded(Source):
             mesh.get_group(i) for i, p in enumerate(tensor.placements) if p.is_shard()
         ]
         *self._batch, self._rows, self._columns = _local_slices(tensor)
-        local = tensor.detach().to_local()
+        local = tensor.to_local().detach()
         self._local_batch = local.shape[:-2]
         self._local = Dense(local.reshape(-1, *local.shape[-2:])) if local.numel() else None
 

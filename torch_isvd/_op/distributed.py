@@ -23,7 +23,7 @@ def run_distributed(A: DTensor, rank: int, keywords: Keywords, flags: int) -> tu
     packed, seed = _agree_on_call(A, rank, keywords, flags)
     init: Any = keywords.get("init")
     if isinstance(init, (tuple, list)):
-        init = [x.detach().full_tensor() if isinstance(x, DTensor) else x for x in init[:3]]
+        init = [x.full_tensor() if isinstance(x, DTensor) else x for x in init[:3]]
     start = check_init(init, A.shape, working_dtype(A.dtype), A.device)
     sharded = {p.dim % A.ndim for p in A.placements if isinstance(p, Shard)}
     if sharded and max(sharded) < A.ndim - 2:

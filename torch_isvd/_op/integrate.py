@@ -29,6 +29,7 @@ def integrate(
         `(*, m, l)`.
 
     Example:
+        >>> import torch
         >>> angles = torch.tensor([-0.3, 0.3])
         >>> lines = torch.stack([angles.cos(), angles.sin()], dim=-1)[..., None]
         >>> integrate(lines).abs().round(decimals=2)

@@ -211,7 +211,14 @@ class LowRankEmbedding(Factored):
                 "an embedding with max_norm rewrites its rows, so it cannot be factored"
             )
         options = {"scale_grad_by_freq": layer.scale_grad_by_freq, "sparse": layer.sparse}
-        return cls(*layer.weight.shape, rank, layer.padding_idx, **options, device="meta")  # type: ignore[call-arg]
+        return cls(
+            layer.num_embeddings,
+            layer.embedding_dim,
+            rank,
+            layer.padding_idx,
+            **options,
+            device="meta",
+        )
 
 
 def balanced(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
