@@ -13,6 +13,7 @@ COPY_LIMIT = 2**21
 """A matrix of up to this many entries is converted whole; a larger one panel by panel."""
 
 _PANEL_ENTRIES = 2**19
+_NARROW = 16
 
 
 class Dense(Matrix):
@@ -85,4 +86,11 @@ def _suits_blas(tensor: Tensor) -> bool:
 def _multiply(block: Tensor, matrix: Tensor) -> Tensor:
     if matrix.is_conj():  # A batched product would make a conjugated copy of the matrix.
         return _multiply(block.conj().resolve_conj(), matrix.conj()).conj().resolve_conj()
+    if len(matrix) == 1 and matrix.numel() > COPY_LIMIT:
+        # With one large matrix, BLAS is up to a third quicker when that is the first operand,
+        # except against the grain of its memory with a very narrow block.
+        if block.shape[1] >= _NARROW:
+            return torch.bmm(matrix.mT, block.mT).mT
+        if is_column_major(matrix):
+            return torch.bmm(matrix.mT, block.contiguous().mT).mT
     return torch.bmm(block.expand(len(matrix), -1, -1), matrix)

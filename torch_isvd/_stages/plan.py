@@ -84,9 +84,10 @@ def warm_start_pays(plan: Plan, rows: int, columns: int, rank: int) -> bool:
     """Whether checking an earlier result is cheaper than following `plan` from nothing."""
     if rank + 4 * PROBE_WIDTH > rows or plan.route is Route.DIRECT:
         return False
-    products = 3 * _product(rows, columns, rank) + 5 * _product(rows, columns, PROBE_WIDTH)
+    products = 3 * _product(rows, columns, rank) + 16 * _product(rows, columns, PROBE_WIDTH)
     cost = products + _EIGH * (3 * rank**2 + 2 * (4 * PROBE_WIDTH) ** 2)
-    return plan.route is Route.KRYLOV or cost < plan.cost
+    # A check that fails is wasted, so it must promise a clear gain.
+    return plan.route is Route.KRYLOV or cost < 0.7 * plan.cost
 
 
 def _default_oversample(route: Route, rank: int) -> int:
