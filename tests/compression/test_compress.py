@@ -153,3 +153,11 @@ def test_model_is_untouched_after_any_error(options, error, message):
         compress(model, **options)
     assert list(model) == before
     assert all(layer.training and not layer._forward_hooks for layer in model)
+
+
+def test_model_compressed_in_inference_mode_still_trains():
+    model, x = mlp(30, 30, 30), torch.randn(40, 30)
+    with torch.inference_mode():
+        compress(model, ratio=0.5, calibration=[x])
+    model(x).sum().backward()
+    assert all(parameter.grad.abs().sum() > 0 for parameter in model.parameters())

@@ -121,7 +121,8 @@ class Run:
         return torch.ones(self.A.batch, dtype=torch.bool, device=self.A.device)
 
     def _direct(self) -> Found:
-        assert isinstance(self.A.inner, Dense) and self.A.scale is not None
+        assert isinstance(self.A.inner, Dense)
+        assert self.A.scale is not None
         _, basis = leading_left(self.A.inner.to_tensor() / self.A.scale, self.options.rank)
         return Found(self._extract(basis), self._everyone(), 0, 0)
 

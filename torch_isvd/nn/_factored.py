@@ -39,6 +39,7 @@ class Factored(nn.Module):
         return cls.from_factors(layer, U * S[..., None, :], Vh)
 
     @classmethod
+    @torch.inference_mode(False)  # Parameters made in inference mode could never be trained.
     def from_factors(cls, layer: Any, left: Tensor, right: Tensor, *, balance: bool = True) -> Self:
         """A layer like `layer` with the weight `left @ right`."""
         left, right = balanced(left, right) if balance else (left, right)
