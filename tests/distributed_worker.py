@@ -9,9 +9,11 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
-from torch.distributed.tensor import DTensor, Replicate, Shard, init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, init_device_mesh
 
 from torch_isvd import isvd, isvd_ex, isvdvals, low_rank
+from torch_isvd._stages import memory
 from torch_isvd.nn import ISVD, LowRankProjection, constrain_rank
 
 from .contract import CASES, check_factors, check_gradients, check_values
@@ -64,6 +66,49 @@ def bad_input(mesh):
         assert finite.full_tensor().tolist() == [True, True, False]
 
 
+def nan_in_one_replica(mesh):
+    A = decaying(3, 30, 40)
+    if dist.get_rank() == mesh.size() - 1:
+        A[2, -1, -1] = torch.nan
+    grid = init_device_mesh("cpu", (mesh.size(), 1))
+    places = [(grid, Replicate(), Shard(dim)) for dim in range(3)] + [(mesh, Replicate())]
+    for place in [*places, (init_device_mesh("cpu", (1, mesh.size())), Replicate(), Replicate())]:
+        _, S, _, info = isvd_ex(spread(A, *place), 3)
+        assert info.finite.full_tensor().tolist() == [True, True, False]
+        assert S.full_tensor().isnan().all(-1).tolist() == [False, False, True]
+        with pytest.raises(ValueError, match=r"A\[2\] is non-finite"):
+            isvd(spread(A, *place), 3)
+
+
+def refusals(mesh):
+    A, last = decaying(1, 30, 40), dist.get_rank() == mesh.size() - 1
+    with pytest.raises(MemoryError, match="max_memory"):  # Only the first process has a matrix.
+        isvd(spread(A, mesh, Shard(0)), 3, max_memory=10)
+    init = [x.to(torch.complex128) if last else x for x in isvd(A, 3)]
+    with pytest.raises(ValueError, match="init differs between processes"):
+        isvd(spread(A, mesh, Shard(1)), 3, init=init)
+    with pytest.raises(ValueError, match="redistribute"):
+        isvd(DTensor.from_local(A, mesh, [Partial()]), 3)
+
+
+def unequal_memory(mesh):
+    A = decaying(70, 90)
+    total = 700_000 if dist.get_rank() == 0 else 2**40
+    with mock.patch.object(memory, "_container_limit", return_value=total):
+        for placement in (Shard(0), Replicate()):
+            factors = isvd(spread(A, mesh, placement), 5, sketches=12)
+            check_factors(A, 5, *(x.full_tensor() for x in factors))
+
+
+def fsdp_weight_with_an_empty_shard(mesh):
+    torch.manual_seed(0)
+    layer = nn.Linear(30, 2 * mesh.size() - 2, dtype=torch.float64)
+    exact = gradient(lambda A: product(*exact_svd(A, 1)).sin().sum(), layer.weight)
+    weight = fully_shard(layer, mesh=mesh).weight
+    low_rank(weight, 1, tol=1e-12).full_tensor().sin().sum().backward()
+    torch.testing.assert_close(weight.grad.full_tensor(), exact)
+
+
 def traffic(mesh):
     """The formulas of docs/distributed.md."""
     m, n, width, count, steps = 200, 300, 12, 6, 3
@@ -99,7 +144,8 @@ def data_parallel(mesh):
 if __name__ == "__main__":
     dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=120))
     torch.manual_seed(int(os.environ["RANK"]))
-    for check in (contract, batches_and_meshes, bad_input, traffic, data_parallel):
+    values = (contract, batches_and_meshes, fsdp_weight_with_an_empty_shard, traffic, data_parallel)
+    for check in (*values, bad_input, nan_in_one_replica, refusals, unequal_memory):
         check(init_device_mesh("cpu", (dist.get_world_size(),)))
     dist.barrier()
     dist.destroy_process_group()

@@ -10,6 +10,7 @@ from safetensors.torch import load_file, save_file
 from torch_isvd import decompose_file
 from torch_isvd._cli import main
 from torch_isvd._matrices import streamed
+from torch_isvd._stages import memory
 
 from .contract import CASES, check_factors, check_values
 from .matrices import decaying
@@ -87,3 +88,17 @@ def test_wrong_contents(array, message, tmp_path):
     np.save(tmp_path / "a.npy", array)
     with pytest.raises(ValueError, match=message):
         decompose_file(tmp_path / "a.npy", 1)
+
+
+def test_two_passes_however_many_sketches(tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "_GROUP_BYTES", 100_000)
+    np.save(tmp_path / "a.npy", decaying(90, 60))
+    assert decompose_file(tmp_path / "a.npy", 3, refine=0, sketches=12).passes == 2
+
+
+def test_sparse_file_with_an_index_out_of_range(tmp_path):
+    A = scipy.sparse.csr_array(np.eye(4))
+    A.indices[-1] = 4
+    scipy.sparse.save_npz(tmp_path / "a.npz", A)
+    with pytest.raises(ValueError, match="cannot read"):
+        decompose_file(tmp_path / "a.npz", 1)

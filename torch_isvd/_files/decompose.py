@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Unpack
 
@@ -16,6 +16,7 @@ from .._op.api import isvd
 from .._op.arguments import Keywords, check_init, check_rank, draw_seed, pack, unpack
 from .._op.custom_ops import RAISE, WARN
 from .._op.first_order import decompose_source
+from .._stages.memory import _device_memory
 from .formats import open_matrix
 
 
@@ -65,5 +66,8 @@ def _decompose(path: Path, rank: int, name: str | None, options: Keywords) -> Fi
         return FileSVD(*isvd(A, rank, **options), passes=1)
     check_rank(rank, A.shape[1:])
     init = check_init(options.get("init"), A.shape[1:], A.dtype, A.device)
-    outcome = decompose_source(A, unpack(packed, draw_seed(options)), init, RAISE + WARN)
+    settings = unpack(packed, draw_seed(options))
+    if settings.is_paper and settings.max_memory is None:  # Each group of sketches costs a pass.
+        settings = replace(settings, max_memory=_device_memory(A.device))
+    outcome = decompose_source(A, settings, init, RAISE + WARN)
     return FileSVD(outcome.U, outcome.S, outcome.Vh, A.passes)

@@ -1,5 +1,6 @@
 """Opening a matrix file, by what its first bytes say it is."""
 
+import json
 import zipfile
 import zlib
 from pathlib import Path
@@ -24,6 +25,16 @@ _DAMAGE = (
     zlib.error,
     safetensors.SafetensorError,
 )
+_SAFETENSORS_DTYPES = {
+    "BOOL": torch.bool,
+    **{f"I{bits}": getattr(torch, f"int{bits}") for bits in (8, 16, 32, 64)},
+    **{f"U{bits}": getattr(torch, f"uint{bits}") for bits in (8, 16, 32, 64)},
+    **{f"F{bits}": getattr(torch, f"float{bits}") for bits in (16, 32, 64)},
+    "F8_E4M3": torch.float8_e4m3fn,
+    "F8_E5M2": torch.float8_e5m2,
+    "BF16": torch.bfloat16,
+    "C64": torch.complex64,
+}
 
 
 def open_matrix(path: Path, name: str | None) -> Streamed | Tensor | Operator:
@@ -42,7 +53,10 @@ def open_matrix(path: Path, name: str | None) -> Streamed | Tensor | Operator:
             return _open_npy(path)
         if start.startswith(b"PK"):
             with path.open("rb") as file:
-                return to_torch(require("scipy.sparse", "scipy").load_npz(file))
+                matrix = require("scipy.sparse", "scipy").load_npz(file)
+            if hasattr(matrix, "check_format"):  # Loading does not check the range of indices.
+                matrix.check_format(full_check=True)
+            return to_torch(matrix)
         if start.startswith((b"%%MatrixMarket", b"\x1f\x8b")):
             matrix = require("scipy.io", "scipy").mmread(path)
             return to_torch(matrix.astype(np.result_type(matrix.dtype, np.float64)))
@@ -73,16 +87,30 @@ def _open_npy(path: Path) -> Streamed:
 
 
 def _open_safetensors(path: Path, name: str | None) -> Streamed:
-    file = safetensors.safe_open(path, "pt")
-    names = [key for key in file.keys() if len(file.get_slice(key).get_shape()) == 2]  # noqa: SIM118
+    # The library checks the header and the length, but reads through a map that stays resident.
+    with safetensors.safe_open(path, "np"), path.open("rb") as file:
+        header = json.loads(file.read(int.from_bytes(file.read(8), "little")))
+        data_start = file.tell()
+    header.pop("__metadata__", None)
+    names = [key for key, entry in header.items() if len(entry["shape"]) == 2]
     if name is None and len(names) == 1:
         name = names[0]
     if name is None or name not in names:
         raise ValueError(
             f"name one of its {len(names)} matrices, such as {names[:3]}; got {name!r}"
         )
-    rows = file.get_slice(name)
-    stored = rows[:1].dtype
+    entry = header[name]
+    if entry["dtype"] not in _SAFETENSORS_DTYPES:
+        raise ValueError(f"its dtype is {entry['dtype']}")
+    stored, shape = _SAFETENSORS_DTYPES[entry["dtype"]], _matrix_shape(entry["shape"])
+    offset, row_bytes = data_start + entry["data_offsets"][0], shape[1] * stored.itemsize
+
+    def read(start: int, stop: int) -> Tensor:
+        raw = np.fromfile(
+            path, np.uint8, (stop - start) * row_bytes, offset=offset + start * row_bytes
+        )
+        return torch.from_numpy(raw.reshape(stop - start, row_bytes)).view(stored)
+
     is_integer = not (stored.is_floating_point or stored.is_complex)
     dtype = (
         torch.float32
@@ -91,7 +119,7 @@ def _open_safetensors(path: Path, name: str | None) -> Streamed:
         if is_integer
         else working_dtype(stored)
     )
-    return Streamed(_matrix_shape(rows.get_shape()), dtype, lambda start, stop: rows[start:stop])
+    return Streamed(shape, dtype, read)
 
 
 def _matrix_shape(shape: Any) -> tuple[int, int]:

@@ -29,6 +29,7 @@ class Sharded(Source):
         local = tensor.to_local().detach()
         self._local_batch = local.shape[:-2]
         self._local = Dense(local.reshape(-1, *local.shape[-2:])) if local.numel() else None
+        self._is_first_product = True
 
     def left(self, block: Tensor) -> Tensor:
         return self._product("left", block, self._rows, self._columns, self.columns)
@@ -86,7 +87,21 @@ class Sharded(Source):
             own = block[(*self._batch, slice(None), given)].reshape(self._local.batch, width, -1)
             local = getattr(self._local, side)(own)
             result[(*self._batch, slice(None), made)] = local.reshape(*self._local_batch, width, -1)
-        return self.summed(result).view(self.batch, width, length)
+        result = self.summed(result).view(self.batch, width, length)
+        if self._is_first_product:  # It is with a Gaussian block, so it shows any NaN or inf.
+            self._is_first_product = False
+            finite = in_every_replica(result.isfinite().flatten(1).all(1), self._tensor)
+            result.masked_fill_(~finite[:, None, None], torch.nan)
+        return result
+
+
+def in_every_replica(condition: Tensor, A: DTensor) -> Tensor:
+    """Where `condition` holds on all the processes that have a copy of this shard of A."""
+    holds = condition.to(torch.int32)
+    for index, placement in enumerate(A.placements):
+        if placement.is_replicate() and holds.numel():
+            dist.all_reduce(holds, dist.ReduceOp.MIN, A.device_mesh.get_group(index))
+    return holds.bool()
 
 
 def from_shard(local: Tensor, like: DTensor, shape: tuple[int, ...]) -> DTensor:

@@ -1,6 +1,7 @@
 """DTensor input. Imported only once a DTensor arrives."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,10 +10,11 @@ from torch import Tensor
 from torch.distributed.tensor import DTensor, Replicate, Shard
 
 from .._linalg.precision import full_precision, working_dtype
-from .._matrices.sharded import Sharded, from_shard
+from .._matrices.sharded import Sharded, from_shard, in_every_replica
+from .._stages.memory import _device_memory
 from .._stages.pipeline import Outcome
 from . import functions
-from .arguments import Keywords, Packed, check_call, check_init, draw_seed, unpack
+from .arguments import Keywords, Packed, check_call, check_init, draw_seed, pack, unpack
 from .custom_ops import PRODUCT, RAISE, WARN
 from .first_order import decompose_source
 from .results import require_finite, warn_unconverged
@@ -20,7 +22,7 @@ from .results import require_finite, warn_unconverged
 
 def run_distributed(A: DTensor, rank: int, keywords: Keywords, flags: int) -> tuple[Tensor, ...]:
     """`dispatch.run` for a DTensor. Every process returns, or raises the same error."""
-    packed, seed = _agree_on_call(A, rank, keywords, flags)
+    packed, seed, memory = _agree_on_call(A, rank, keywords, flags)
     init: Any = keywords.get("init")
     if isinstance(init, (tuple, list)):
         init = [x.full_tensor() if isinstance(x, DTensor) else x for x in init[:3]]
@@ -29,7 +31,9 @@ def run_distributed(A: DTensor, rank: int, keywords: Keywords, flags: int) -> tu
     if sharded and max(sharded) < A.ndim - 2:
         return _run_batch_shards(A, start, seed, flags, packed)
     source = Sharded(A)
-    outcome = decompose_source(source, unpack(packed, seed), start, flags)
+    options = unpack(packed, seed)
+    options = dataclasses.replace(options, max_memory=options.max_memory or memory)
+    outcome = decompose_source(source, options, start, flags)
     with full_precision(A.device):
         product = source.product(*outcome[:3]) if flags & PRODUCT else outcome.S.new_empty(0)
     kept = [[A.ndim - 2], [], [A.ndim - 1], *[[]] * 6]  # U follows A's rows, and Vh its columns.
@@ -49,7 +53,15 @@ def _run_batch_shards(
     A: DTensor, start: Any, seed: Tensor | None, flags: int, packed: Packed
 ) -> tuple[Tensor, ...]:
     U, Vh = (None if x is None else _distribute(x.contiguous(), A, []).to_local() for x in start)
-    results = functions.decompose(A.to_local(), U, Vh, seed, flags & ~(RAISE + WARN), packed)
+    local = A.to_local()
+    if any(p.is_replicate() for p in A.placements):
+        finite = in_every_replica(local.isfinite().flatten(-2).all(-1), A)
+        if not finite.all():
+            local = local * torch.where(finite, 1.0, torch.nan)[..., None, None].to(A.dtype)
+    results: list[Tensor] = []
+    quiet = flags & ~(RAISE + WARN)
+    # A process whose shard is empty would not notice that the others have too little memory.
+    _on_everyone(A, lambda: results.extend(functions.decompose(local, U, Vh, seed, quiet, packed)))
     batch = A.shape[:-2]
     product, *fields = (from_shard(x, A, (*batch, *x.shape[len(batch) :])) for x in results)
     if flags & (RAISE + WARN):
@@ -63,26 +75,47 @@ def _run_batch_shards(
 
 def _agree_on_call(
     A: DTensor, rank: int, keywords: Keywords, flags: int
-) -> tuple[Packed, Tensor | None]:
-    """Check the call on each process and compare. A drawn seed is the first process's."""
-    own: Any
-    try:
+) -> tuple[Packed, Tensor | None, int | None]:
+    """Check the call on each process and compare.
+
+    Returns the options, the first process's drawn seed, and the least memory if devices differ.
+    """
+
+    def describe() -> tuple[dict[str, object], int | None, int]:
         if any(type(p) not in (Shard, Replicate) for p in A.placements):
             raise ValueError(
                 f"A must be placed by Shard and Replicate, got {A.placements}; redistribute it"
             )
-        packed, seed = check_call(A, rank, keywords), draw_seed(keywords)
+        options, seed = unpack(check_call(A, rank, keywords)), draw_seed(keywords)
         init: Any = keywords.get("init")
         parts = init[:3] if isinstance(init, (tuple, list)) else [init]
-        call = {
-            "A": (tuple(A.shape), str(A.dtype), str(A.placements), A.requires_grad, flags),
-            "init": [(type(x).__name__, str(getattr(x, "shape", ""))) for x in parts],
-            **{key: repr(x) for key, x in dataclasses.asdict(unpack(packed)).items()},
+        call: dict[str, object] = {
+            "A": (*_outline(A), A.requires_grad, flags),
+            "init": [_outline(part) for part in parts],
+            **{key: repr(x) for key, x in dataclasses.asdict(options).items()},
         }
-        own = call, None if seed is None else int(seed)
-    except (TypeError, ValueError) as error:
-        own = type(error)(f"on process {dist.get_rank()}: {error}")
-    everyone = [own]
+        return call, None if seed is None else int(seed), _device_memory(A.device)
+
+    calls, seeds, memories = zip(*_on_everyone(A, describe), strict=True)
+    for other in calls:
+        for name, first in calls[0].items():
+            if other[name] != first:
+                raise ValueError(f"{name} differs between processes: {first} and {other[name]}")
+    seed = None if seeds[0] is None else torch.tensor(seeds[0], device="cpu")
+    return pack(rank, keywords), seed, min(memories) if len(set(memories)) > 1 else None
+
+
+def _outline(value: object) -> tuple[str, ...]:
+    names = ("shape", "dtype", "placements")
+    return type(value).__name__, *(str(getattr(value, n)) for n in names if hasattr(value, n))
+
+
+def _on_everyone(A: DTensor, work: Callable[[], Any]) -> list[Any]:
+    """What `work` returns on each process of A's mesh. If it refuses on one, it does on all."""
+    try:
+        everyone = [work()]
+    except (TypeError, ValueError, MemoryError) as error:
+        everyone = [type(error)(f"on process {dist.get_rank()}: {error}")]
     for group in A.device_mesh.get_all_groups():
         gathered: list[Any] = [None] * group.size()
         dist.all_gather_object(gathered, everyone, group)
@@ -90,11 +123,4 @@ def _agree_on_call(
     for item in everyone:
         if isinstance(item, Exception):
             raise item
-    first, drawn = everyone[0]
-    for other, _ in everyone:
-        for name in first:
-            if other[name] != first[name]:
-                raise ValueError(
-                    f"{name} differs between processes: {first[name]} and {other[name]}"
-                )
-    return packed, None if drawn is None else torch.tensor(drawn, device="cpu")
+    return everyone
