@@ -16,7 +16,7 @@ from .._op.api import isvd
 from .._op.arguments import Keywords, check_init, check_rank, draw_seed, pack, unpack
 from .._op.custom_ops import RAISE, WARN
 from .._op.first_order import decompose_source
-from .._stages.memory import _device_memory
+from .._stages.memory import device_memory
 from .formats import open_matrix
 
 
@@ -68,6 +68,6 @@ def _decompose(path: Path, rank: int, name: str | None, options: Keywords) -> Fi
     init = check_init(options.get("init"), A.shape[1:], A.dtype, A.device)
     settings = unpack(packed, draw_seed(options))
     if settings.is_paper and settings.max_memory is None:  # Each group of sketches costs a pass.
-        settings = replace(settings, max_memory=_device_memory(A.device))
+        settings = replace(settings, max_memory=device_memory(A.device))
     outcome = decompose_source(A, settings, init, RAISE + WARN)
     return FileSVD(outcome.U, outcome.S, outcome.Vh, A.passes)

@@ -11,7 +11,7 @@ from torch.distributed.tensor import DTensor, Replicate, Shard
 
 from .._linalg.precision import full_precision, working_dtype
 from .._matrices.sharded import Sharded, from_shard, in_every_replica
-from .._stages.memory import _device_memory
+from .._stages.memory import device_memory
 from .._stages.pipeline import Outcome
 from . import functions
 from .arguments import Keywords, Packed, check_call, check_init, draw_seed, pack, unpack
@@ -94,7 +94,7 @@ def _agree_on_call(
             "init": [_outline(part) for part in parts],
             **{key: repr(x) for key, x in dataclasses.asdict(options).items()},
         }
-        return call, None if seed is None else int(seed), _device_memory(A.device)
+        return call, None if seed is None else int(seed), device_memory(A.device)
 
     calls, seeds, memories = zip(*_on_everyone(A, describe), strict=True)
     for other in calls:

@@ -32,7 +32,7 @@ class Budget:
 
 def make_budget(A: Matrix, plan: Plan, options: Options) -> Budget:
     """The most that fits in the limit. Raises `MemoryError` if the least does not."""
-    limit = options.max_memory or _device_memory(A.device)
+    limit = options.max_memory or device_memory(A.device)
     basis = A.batch * plan.width * A.rows * A.dtype.itemsize
     sketch = A.batch * _sketch_bytes(plan.width, A.rows, A.columns, A.dtype)
     needed = A.batch * least_bytes(plan, A.rows, A.columns, A.dtype)
@@ -97,7 +97,7 @@ def _levels(count: int, fan: int) -> int:
     return 1 if count <= fan else 1 + _levels(math.ceil(count / fan), fan)
 
 
-def _device_memory(device: torch.device) -> int:
+def device_memory(device: torch.device) -> int:
     """Most of the device's memory. Not what is free now, or results would vary from run to run."""
     total = 2**62
     if device.type == "cuda" and torch.cuda.is_available():
