@@ -102,7 +102,7 @@ def test_pipeline_is_algorithm_2_from_the_papers_start(q):
     torch.testing.assert_close(S, torch.linalg.svdvals(Q.T @ A)[:3])
 
 
-@pytest.mark.parametrize("options", [{}, {"sampling": "columns"}, {"max_memory": 300_000}])
+@pytest.mark.parametrize("options", [{}, {"sampling": "columns"}, {"max_memory": 400_000}])
 def test_more_sketches_lower_the_error(options):
     A = decaying(100, 150)
     few, many = (
