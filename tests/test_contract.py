@@ -28,7 +28,7 @@ FOREIGN = {
 ROUTES = {
     "direct": ((8, 6), {}),
     "tall": ((150, 60), {}),
-    "filter": ((420, 400), {}),
+    "lanczos": ((420, 400), {}),
     "power": ((70, 90), {"refine": 12}),
     "fixed krylov": ((140, 150), {"refine": 6}),
     "krylov that fills the short side": ((20, 30), {"sketches": 3, "power_iters": 1}),

@@ -31,7 +31,14 @@ def test_tight_tol_gives_the_exact_gradient(dtype, shape, exponent, loss):
 @pytest.mark.parametrize("loss", ["values", "product", "subspace"])
 @pytest.mark.parametrize(
     ("shape", "rank"),
-    [((200, 300), 8), ((200, 300), 32), ((4, 64, 64), 4), ((512, 512), 16), ((900, 700), 48)],
+    [
+        ((200, 300), 8),
+        ((200, 300), 32),
+        ((4, 64, 64), 4),
+        ((512, 512), 16),
+        ((900, 700), 48),
+        ((1100, 1100), 64),
+    ],
 )
 def test_default_gradient_is_within_a_percent(shape, rank, loss):
     assert error_of(LOSSES[loss], decaying(*shape, dtype=torch.float32), rank) < 1e-2

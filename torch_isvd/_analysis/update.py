@@ -107,5 +107,5 @@ def _factors(result: Sequence[Any]) -> tuple[Tensor, Tensor, Tensor]:
 
 def _result(U: Tensor, S: Tensor, Vh: Tensor) -> SVDResult:
     if U.numel() > 0:
-        U, Vh = fix_phases(U, Vh)
+        U, Vh = fix_phases(U.clone(), Vh.clone())
     return SVDResult(U.resolve_conj().contiguous(), S, Vh.resolve_conj().contiguous())

@@ -44,9 +44,8 @@ class KolmogorovNagumo(Integrator):
         return cls(settings[0], int(settings[1]), settings[2])
 
     def average(self, bases: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
-        _, count, width, length = bases.shape
         steps = min(self.max_steps, _TYPICAL_STEPS)
-        if start.ndim == 1 and 2 * count * width < length and 2 * count < steps:
+        if start.ndim == 1 and SpanProjector.pays(bases, steps):
             span = SpanProjector(bases)
             point, taken = self._iterate(span, span.basis_point(start))
             return span.to_block(point), taken

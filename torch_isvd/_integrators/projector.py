@@ -42,6 +42,12 @@ class SpanProjector(MeanProjector):
         self._width = bases.shape[2]
         self._gram = gram(self.stack)
 
+    @staticmethod
+    def pays(bases: Tensor, steps: int) -> bool:
+        """Whether `steps` steps repay Γ, which costs about as much as `N / 4` steps in m."""
+        _, count, width, length = bases.shape
+        return 2 * count * width < length and count < 4 * (steps - 1)
+
     def apply(self, block: Tensor) -> Tensor:
         return self._point(block.chunk(2, dim=-1)[1] / self.count)
 

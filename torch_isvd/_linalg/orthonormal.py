@@ -51,7 +51,7 @@ def _until_accurate(
         lower, inverse, squares, rescued = _factor_gram(gram, context)
         # How much the inverse magnifies errors: 1 for orthogonal rows, 1 / shift at the most.
         growth = (inverse.abs().square() * squares[:, None, :]).sum(-1)
-        error = _shift(block) * (growth - 1).clamp_min(0).sqrt() * growth.sqrt()
+        error = cholesky_shift(block) * (growth - 1).clamp_min(0).sqrt() * growth.sqrt()
         error = torch.where((squares <= _floor(block)) | rescued[:, None], 1.0, error)
         if against is not None:  # Cancellation leaves rounding error along `against`.
             lost = row_norms(source).square() / squares
@@ -69,7 +69,8 @@ def _until_accurate(
     return basis, factor
 
 
-def _shift(block: Tensor) -> float:
+def cholesky_shift(block: Tensor) -> float:
+    """Enough to outweigh the rounding errors in the block's Gram matrix."""
     return eps(block) * (block.shape[-2] + 16)
 
 
@@ -87,10 +88,10 @@ def _factor_gram(gram: Tensor, context: Context) -> tuple[Tensor, ...]:
         shrunk.diagonal(dim1=-2, dim2=-1).copy_(squares)
         return torch.linalg.cholesky_ex(shrunk)
 
-    lower, failed = cholesky(_shift(gram))
+    lower, failed = cholesky(cholesky_shift(gram))
     failed = failed * squares.sum(-1).isfinite()
     if not context.adaptive or failed.any():
-        rescued, _ = cholesky(_RESCUE * _shift(gram))
+        rescued, _ = cholesky(_RESCUE * cholesky_shift(gram))
         lower = torch.where(failed[:, None, None] > 0, rescued, lower)
     # Inverting the small factor and multiplying is several times as fast as a triangular solve.
     inverse = torch.linalg.solve_triangular(lower, identity_like(lower), upper=False)

@@ -24,6 +24,11 @@ def _lowered_backends() -> list[Any]:
     return [backend for backend in backends if backend.fp32_precision in ("tf32", "bf16")]
 
 
+def products_are_exact() -> bool:
+    """Whether float32 products are at IEEE precision without `full_precision`."""
+    return not _lowered_backends()
+
+
 class _ExactProducts:
     """Holds float32 products at IEEE precision.
 

@@ -11,8 +11,12 @@ from .._linalg.blocks import magnitude, project_out
 class Matrix(ABC):
     """`batch` matrices of `rows` x `columns`. Products take and return blocks.
 
-    A block's first dimension is `batch`, or 1 when the whole batch shares it.
+    A block's first dimension is `batch`, or 1 when the whole batch shares it. A product is a fresh
+    tensor, which the caller may overwrite.
     """
+
+    in_memory = False
+    """Whether a pass over the matrix is cheap, so that many narrow products beat few wide ones."""
 
     def __init__(self, shape: tuple[int, int, int], dtype: torch.dtype, device: torch.device):
         self.shape = shape
@@ -27,6 +31,14 @@ class Matrix(ABC):
     @abstractmethod
     def right(self, block: Tensor) -> Tensor:
         """`block @ Aᴴ`: from `(b, w, columns)` to `(batch, w, rows)`."""
+
+    def there_and_back(self, block: Tensor, scale: Tensor) -> Tensor:
+        """`block @ A @ Aᴴ / scale²`, divided at each step so that nothing overflows."""
+        return self.right(self.left(block).div_(scale)).div_(scale)
+
+    def squared(self, block: Tensor) -> Tensor:
+        """`block @ A @ Aᴴ`."""
+        return self.right(self.left(block))
 
     def adjoint(self) -> "Matrix":
         return _Adjoint(self)
@@ -87,7 +99,7 @@ class Wrapped(Matrix):
 
     def __init__(self, inner: Matrix, shape: tuple[int, int, int] | None = None) -> None:
         super().__init__(shape or inner.shape, inner.dtype, inner.device)
-        self.inner = inner
+        self.inner, self.in_memory = inner, inner.in_memory
 
     def agree(self, number: Tensor) -> int:
         return self.inner.agree(number)
@@ -128,13 +140,17 @@ class Scaled(Wrapped):
             # Replicas draw different sketches, and must still agree on the scale.
             size = self.gather_sketches(size).amax(1, keepdim=True)
             self.scale = torch.where(size.isfinite(), size, torch.nan)
-        return product / self.scale
+        return product.div_(self.scale)
 
     def left(self, block: Tensor) -> Tensor:
         return self._divide(self.inner.left(block))
 
     def right(self, block: Tensor) -> Tensor:
         return self._divide(self.inner.right(block))
+
+    def squared(self, block: Tensor) -> Tensor:
+        assert self.scale is not None
+        return self.inner.there_and_back(block, self.scale)
 
     def take_columns(self, index: Tensor) -> Tensor:
         return self._divide(self.inner.take_columns(index))

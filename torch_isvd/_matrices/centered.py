@@ -12,6 +12,7 @@ class Centered(Source):
     def __init__(self, inner: Source) -> None:
         super().__init__(inner.shape, inner.dtype, inner.device)
         self.inner, self.batch_shape = inner, inner.batch_shape
+        self.in_memory = inner.in_memory
         share = torch.full((1, 1, self.rows), 1 / self.rows, dtype=self.dtype, device=self.device)
         self.mean = inner.left(share)
 

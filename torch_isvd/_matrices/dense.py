@@ -13,7 +13,9 @@ COPY_LIMIT = 2**21
 """A matrix of up to this many entries is converted whole; a larger one panel by panel."""
 
 _PANEL_ENTRIES = 2**19
+_CACHED_ENTRIES = 2**21
 _NARROW = 16
+_STRIP = 256
 
 
 class Dense(Matrix):
@@ -50,6 +52,15 @@ class Dense(Matrix):
     def right(self, block: Tensor) -> Tensor:
         return self.adjoint().left(block)
 
+    def there_and_back(self, block: Tensor, scale: Tensor) -> Tensor:
+        size = _CACHED_ENTRIES // (self.rows * self.columns)
+        if not (self._ready and self._tensor.is_cpu and 1 < size < self.batch):
+            return super().there_and_back(block, scale)
+        # A few matrices at a time, so that the second product finds them in the cache.
+        pieces = zip(block.split(size), self._tensor.split(size), scale.split(size), strict=True)
+        products = [_multiply(_multiply(b, A).div_(s), A.mH) for b, A, s in pieces]
+        return torch.cat(products).div_(scale)
+
     def take_columns(self, index: Tensor) -> Tensor:
         return self._panel(slice(None), index).mH
 
@@ -83,12 +94,22 @@ def _suits_blas(tensor: Tensor) -> bool:
     return (column_step == 1 and row_step >= columns) or (row_step == 1 and column_step >= rows)
 
 
+def _rows_collide(matrix: Tensor) -> bool:
+    """Whether rows a multiple of 4 KiB apart compete for a CPU's cache sets. Strips avoid that."""
+    apart = matrix.stride(-2) * matrix.dtype.itemsize
+    return matrix.is_cpu and apart % 4096 == 0 and matrix.shape[-1] % _STRIP == 0
+
+
 def _multiply(block: Tensor, matrix: Tensor) -> Tensor:
     if matrix.is_conj():  # A batched product would make a conjugated copy of the matrix.
         return _multiply(block.conj().resolve_conj(), matrix.conj()).conj().resolve_conj()
     if len(matrix) == 1 and matrix.numel() > COPY_LIMIT:
         # With one large matrix, BLAS is up to a third quicker when that is the first operand,
         # except against the grain of its memory with a very narrow block.
+        if _rows_collide(matrix):
+            strips = matrix[0].unflatten(1, (-1, _STRIP)).transpose(0, 1)
+            product = torch.bmm(block.expand(len(strips), -1, -1), strips)
+            return product.transpose(0, 1).flatten(1)[None]
         if block.shape[1] >= _NARROW:
             return torch.bmm(matrix.mT, block.mT).mT
         if is_column_major(matrix):

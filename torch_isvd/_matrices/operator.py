@@ -91,7 +91,7 @@ class OperatorMatrix(Source):
         self._differentiable |= result.requires_grad
         if self._strict and not result.isfinite().all() and block.isfinite().all():
             raise ValueError(f"the Operator's {name} returned non-finite values (NaN or inf)")
-        return result.detach().mH.resolve_conj()
+        return result.detach().mH.clone()  # The function may keep what it returned.
 
     def _call(self, name: str, columns: Tensor) -> Tensor:
         operator, width = self._operator, columns.shape[-1]

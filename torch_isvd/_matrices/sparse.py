@@ -1,5 +1,6 @@
 """Sparse COO, CSR and CSC tensors. A batch is multiplied as one block-diagonal matrix."""
 
+import itertools
 import warnings
 from typing import Any
 
@@ -12,9 +13,13 @@ from .base import Source, gradient_factors
 SAMPLED_ENTRIES = 2**22
 """How many numbers may be gathered from dense factors at once, for a run of stored entries."""
 
+_PANEL_ENTRIES = 2**20
+
 
 class Sparse(Source):
     """Holds A and Aᴴ in compressed rows, the one layout whose product is fast everywhere."""
+
+    in_memory = True
 
     def __init__(self, tensor: Tensor) -> None:
         if tensor.layout not in (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc):
@@ -25,13 +30,14 @@ class Sparse(Source):
         shape = (tensor.shape[:-2].numel(), tensor.shape[-2], tensor.shape[-1])
         super().__init__(shape, working_dtype(tensor.dtype), tensor.device)
         self._tensor, self._stored = tensor, _canonical(tensor)
-        rows, columns = _coordinates(self._stored)
         # A copy: views of compressed values cannot be conjugated.
-        values = self._stored.values().to(self.dtype, copy=True).flatten()
+        values = self._stored.values().to(self.dtype, copy=self.dtype.is_complex).flatten()
+        rows, columns = _coordinates(self._stored)
         size = (self.batch * self.rows, self.batch * self.columns)
-        by_columns = tensor.layout == torch.sparse_csc
-        self._matrix = _compress(rows, columns, values, size, is_sorted=not by_columns)
-        self._adjoint = _compress(columns, rows, values.conj(), size[::-1], is_sorted=by_columns)
+        if tensor.layout == torch.sparse_csc:
+            self._adjoint, self._matrix = _both_ways(columns, rows, values.conj(), size[::-1])
+        else:
+            self._matrix, self._adjoint = _both_ways(rows, columns, values, size)
 
     def left(self, block: Tensor) -> Tensor:
         return self._multiply(self._adjoint, block)
@@ -53,9 +59,13 @@ class Sparse(Source):
         values = torch.cat([torch.linalg.vecdot(second[j], first[i]) for i, j in parts])
         return (_shaped_like(self._stored, values),)
 
-    def _multiply(self, matrix: Tensor, block: Tensor) -> Tensor:
+    def _multiply(self, panels: list[Tensor], block: Tensor) -> Tensor:
         columns = block.mH.expand(self.batch, -1, -1).resolve_conj().flatten(0, 1).contiguous()
-        return (matrix @ columns).view(self.batch, -1, block.shape[1]).mH.resolve_conj()
+        parts = columns.split([panel.shape[1] for panel in panels])
+        product = columns.new_zeros(len(panels[0]), block.shape[1])
+        for panel, part in zip(panels, parts, strict=True):
+            product.addmm_(panel, part)
+        return product.view(self.batch, -1, block.shape[1]).mH.resolve_conj()
 
 
 def as_entries(tensor: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
@@ -94,7 +104,7 @@ def _shaped_like(stored: Tensor, values: Tensor) -> Tensor:
 
 
 def _indices(stored: Tensor) -> tuple[Tensor, ...]:
-    rows, columns = _coordinates(stored)
+    rows, columns = (index.long() for index in _coordinates(stored))
     return *torch.unravel_index(rows, stored.shape[:-1]), columns % stored.shape[-1]
 
 
@@ -103,6 +113,8 @@ def _coordinates(stored: Tensor) -> tuple[Tensor, Tensor]:
     *batch_shape, height, width = stored.shape
     if stored.layout == torch.sparse_coo:
         *batch, rows, columns = stored.indices()
+        if not batch:
+            return rows, columns
         matrix = torch.zeros_like(rows)
         for index, size in zip(batch, batch_shape, strict=True):
             matrix = matrix * size + index
@@ -111,22 +123,43 @@ def _coordinates(stored: Tensor) -> tuple[Tensor, Tensor]:
     starts = stored.crow_indices() if by_rows else stored.ccol_indices()
     inner = stored.col_indices() if by_rows else stored.row_indices()
     lines, length = (height, width) if by_rows else (width, height)
-    outer = torch.repeat_interleave(starts.diff().flatten().long(), output_size=inner.numel())
-    inner = inner.flatten() + outer // max(lines, 1) * length
+    index = _index_dtype(inner.numel(), stored.shape[:-2].numel() * max(height, width))
+    outer = torch.repeat_interleave(starts.diff().flatten().to(index), output_size=inner.numel())
+    inner = inner.flatten().to(index)
+    if batch_shape:
+        inner = inner + outer // max(lines, 1) * length
     return (outer, inner) if by_rows else (inner, outer)
 
 
-def _compress(
-    rows: Tensor, columns: Tensor, values: Tensor, size: tuple[int, int], *, is_sorted: bool
-) -> Tensor:
-    index = torch.int32 if max(*size, len(values)) < 2**31 else torch.int64
-    starts = torch.nn.functional.pad(rows.bincount(minlength=size[0]).cumsum(0), (1, 0))
-    columns = columns.to(index)
-    if not is_sorted:
-        order = rows.to(index).argsort(stable=True)
-        columns, values = columns[order], values[order]
+def _index_dtype(*sizes: int) -> torch.dtype:
+    return torch.int32 if max(sizes) < 2**31 else torch.int64
+
+
+def _both_ways(
+    rows: Tensor, columns: Tensor, values: Tensor, size: tuple[int, int]
+) -> tuple[list[Tensor], list[Tensor]]:
+    """A matrix whose entries are sorted by row, and its adjoint, each as panels side by side.
+
+    A panel is sorted and multiplied within the cache, which is about three times as fast.
+    """
+    index = _index_dtype(*size, len(values))
+    rows, columns = rows.to(index), columns.to(index)
+    matrix = _compressed(rows, columns, values, size)
+    count = max(1, len(values) // max(_PANEL_ENTRIES, 4 * size[1]))
+    edges = [size[0] * part // count for part in range(count + 1)]
+    offsets, panels = matrix.crow_indices()[edges].tolist(), []
+    for (top, start), (bottom, stop) in itertools.pairwise(zip(edges, offsets, strict=True)):
+        lines, order = columns[start:stop].sort(stable=True)
+        places, entries = (part[start:stop].index_select(0, order) for part in (rows, values))
+        panels.append(_compressed(lines, places - top, entries.conj(), (size[1], bottom - top)))
+    return [matrix], panels
+
+
+def _compressed(rows: Tensor, columns: Tensor, values: Tensor, size: tuple[int, int]) -> Tensor:
+    every = torch.arange(size[0] + 1, dtype=rows.dtype, device=rows.device)
+    starts = torch.searchsorted(rows.contiguous(), every).to(rows.dtype)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         return torch.sparse_csr_tensor(
-            starts.to(index), columns, values.resolve_conj(), size, check_invariants=False
+            starts, columns.contiguous(), values.resolve_conj(), size, check_invariants=False
         )

@@ -23,6 +23,7 @@ CENTER = 2  # Subtract each column's mean.
 MEASURE = 4  # Compute the residuals.
 RAISE = 8  # Raise on a non-finite matrix.
 WARN = 16  # Warn about accuracy that was not reached.
+INLINE = 32  # A compiler is tracing the call, and may see into it: see `inlined.py`.
 
 _TAGS = (torch.Tag.cudagraph_unsafe,)  # type: ignore[attr-defined]
 

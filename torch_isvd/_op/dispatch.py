@@ -13,7 +13,7 @@ from .._matrices.operator import Operator, OperatorMatrix
 from .._matrices.sparse import Sparse
 from . import functions
 from .arguments import Keywords, check_call, check_init, draw_seed, unpack
-from .custom_ops import CENTER, PRODUCT, RAISE, WARN
+from .custom_ops import CENTER, INLINE, PRODUCT, RAISE, WARN
 from .first_order import decompose_source
 
 
@@ -43,9 +43,13 @@ def run(A: Any, rank: int, keywords: Keywords, flags: int) -> tuple[Tensor, ...]
 def run_dense(A: Tensor, rank: int, keywords: Keywords, flags: int) -> tuple[Tensor, ...]:
     packed = check_call(A, rank, keywords)
     U, Vh = check_init(keywords.get("init"), A.shape, working_dtype(A.dtype), A.device)
+    seed = draw_seed(keywords)
     if torch.compiler.is_compiling():
         flags -= flags & (RAISE + WARN)
-    return functions.decompose(A, U, Vh, draw_seed(keywords), flags, packed)
+        plain = flags in (0, PRODUCT) and U is None and seed is None
+        # Export keeps the op, since its graph would differentiate through the inlined stages.
+        flags += INLINE if plain and not torch.compiler.is_exporting() else 0
+    return functions.decompose(A, U, Vh, seed, flags, packed)
 
 
 def as_source(A: Tensor | Operator, *, strict: bool) -> Source:

@@ -18,7 +18,8 @@ from .._linalg.precision import full_precision
 from .._matrices.base import gradient_factors
 from . import custom_ops
 from .arguments import Packed
-from .custom_ops import CENTER, PRODUCT, RAISE
+from .custom_ops import CENTER, INLINE, PRODUCT, RAISE
+from .inlined import try_inlined
 from .rules import Point, outside, unit_of
 
 
@@ -53,6 +54,8 @@ def _forward_rule(ctx: Any) -> Iterator[list[Tensor]]:
 class _Decompose(torch.autograd.Function):
     @staticmethod
     def forward(A: Tensor, U: Any, Vh: Any, seed: Any, call: _Call) -> Any:
+        if call.flags & INLINE and (results := try_inlined(A, call.flags, call.packed)):
+            return results
         return custom_ops.decompose(A, U, Vh, seed, call.flags, *call.packed)
 
     @staticmethod

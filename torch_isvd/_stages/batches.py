@@ -13,7 +13,7 @@ from .extract import Triplets
 from .memory import chunk_size, comfortable_bytes
 from .options import Options
 from .pipeline import Outcome, decompose
-from .plan import make_plan
+from .plan import Access, make_plan
 from .tail import solve_tail
 
 
@@ -60,9 +60,10 @@ def decompose_dense(
         outcome.converged.copy_(outcome.finite)
         return outcome
     sides, dtype = sorted(A.shape[-2:]), outcome.U.dtype
-    plan = make_plan(sides[0], sides[1], dtype, options, dense=True)
+    plan = make_plan(sides[0], sides[1], dtype, options, Access.ENTRIES)
     working = comfortable_bytes(plan, sides[0], sides[1], dtype)
-    for part, matrix in _chunks(A, working, options.max_memory, center):
+    size = chunk_size(A, plan.route, working, options.max_memory)
+    for part, matrix in _chunks(A, size, center):
         context = Context.seeded(options.seed, A.device, adaptive=not options.is_fixed)
         start = None if init is None else (init[0][part], init[1][part])
         found = decompose(matrix, options, start, context, measure=measure)
@@ -86,7 +87,8 @@ def solve_tail_dense(
     if b.numel() == 0:
         return x, y
     Uh, S, Vh, b, c = flat(triplets.Uh), flat(triplets.S, 1), flat(triplets.Vh), flat(b), flat(c)
-    for part, matrix in _chunks(A, 8 * (b[0].nbytes + c[0].nbytes), None, center):
+    size = chunk_size(A, None, 8 * (b[0].nbytes + c[0].nbytes), None)
+    for part, matrix in _chunks(A, size, center):
         own = Triplets(Uh[part], S[part], Vh[part])
         flat(x)[part], flat(y)[part] = solve_tail(
             matrix, own, b[part], c[part], tol=tol, refine=refine
@@ -94,11 +96,8 @@ def solve_tail_dense(
     return x, y
 
 
-def _chunks(
-    A: Tensor, working: int, limit: int | None, center: bool
-) -> Iterator[tuple[slice, Dense]]:
+def _chunks(A: Tensor, size: int, center: bool) -> Iterator[tuple[slice, Dense]]:
     A = flat(A)
-    size = chunk_size(A.shape[1], A.shape[2], A.device, working, limit)
     size = math.ceil(len(A) / math.ceil(len(A) / size))
     for start in range(0, len(A), size):
         chunk = A[start : start + size]

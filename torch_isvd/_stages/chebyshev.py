@@ -1,12 +1,11 @@
 """Refinement by Chebyshev-filtered subspace iteration on `G = A Aᴴ`.
 
-It takes more products than block Krylov but only l x l eigenproblems, which wins whenever products
-are cheap. G squares the condition number, so this route vouches only for matrices whose k-th value
+It takes more products than Lanczos but only l x l eigenproblems, which wins whenever G is cheap to
+form. G squares the condition number, so this route vouches only for matrices whose k-th value
 stands well clear of rounding; the pipeline passes the others on to Krylov.
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -17,10 +16,10 @@ from .._linalg.orthonormal import ROUGH, orthonormalize
 from .._linalg.small import eigh
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense
-from .extract import Triplets, value_errors
+from .extract import Triplets, resolvable, value_errors
 
 _TARGET_ERROR = 3e-3
-_FIRST_DEGREE = 5  # Before the first check, which costs as much as several products.
+_FIRST_DEGREE = 4  # Before the first check, which costs as much as several products.
 _NEXT_DEGREE = 3
 _MAX_CHECKS = 6
 
@@ -33,34 +32,25 @@ def normalised_gram(A: Dense) -> tuple[Dense, Tensor]:
     return Dense(gram.div_(size)), size
 
 
-def resolvable(squares: Tensor, rank: int) -> Tensor:
-    """Whether G's rounding error, of the size of its first eigenvalue, spares the k-th."""
-    return squares[:, rank - 1] > 500 * eps(squares) * squares[:, 0]
-
-
 def refine_by_filter(
-    A: Matrix, gram: Dense | None, basis: Tensor, rank: int, context: Context
+    G: Dense, basis: Tensor, rank: int, context: Context
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Filter until the estimated error is small. Returns `Uh`, who converged, and their steps.
 
-    Matrices leave the batch as they converge, if G is formed and so cheap to subset.
+    Matrices leave the batch as they converge.
     """
-    Uh = basis.new_empty(A.batch, rank, A.rows)
-    done = torch.zeros(A.batch, dtype=torch.bool, device=A.device)
+    Uh = basis.new_empty(G.batch, rank, G.rows)
+    done = torch.zeros(G.batch, dtype=torch.bool, device=G.device)
     steps = torch.zeros_like(done, dtype=torch.int64)
-    active = torch.arange(A.batch, device=A.device)
-
-    def apply(block: Tensor) -> Tensor:
-        return A.right(A.left(block)) if gram is None else gram.left(block)
-
-    image, degree = apply(basis), _FIRST_DEGREE - (gram is not None)
+    active = torch.arange(G.batch, device=G.device)
+    image, degree = G.left(basis), _FIRST_DEGREE
     for _ in range(_MAX_CHECKS):
         steps[active] += degree + 1
         while degree > 0:
-            filtered, used = _filter(apply, basis, image, rank, degree)
+            filtered, used = _filter(G, basis, image, rank, degree)
             degree -= used
             basis, _ = orthonormalize(filtered, context, accuracy=ROUGH if degree else 0.0)
-            image = apply(basis)
+            image = G.left(basis)
         squares, turn = eigh(image @ basis.mH)
         basis, image = combine(turn, basis), combine(turn, image)
         values = squares.clamp_min(tiny(squares)).sqrt()
@@ -75,16 +65,13 @@ def refine_by_filter(
         unfinished = (sound & (error > _TARGET_ERROR)).nonzero()[:, 0]
         if len(unfinished) == 0:
             break
-        if gram is not None:
-            gram, active = gram.select(unfinished), active[unfinished]
-            basis, image = basis[unfinished], image[unfinished]
+        G, active = G.select(unfinished), active[unfinished]
+        basis, image = basis[unfinished], image[unfinished]
         degree = _NEXT_DEGREE
     return Uh, done, steps
 
 
-def _filter(
-    apply: Callable[[Tensor], Tensor], basis: Tensor, image: Tensor, rank: int, most: int
-) -> tuple[Tensor, int]:
+def _filter(G: Dense, basis: Tensor, image: Tensor, rank: int, most: int) -> tuple[Tensor, int]:
     """`T(G) basis` for the Chebyshev polynomial that is small on `[0, cut]`, and its degree.
 
     `image` is `G basis`. The degree is held down so that the first eigenvalue's growth does not
@@ -99,7 +86,7 @@ def _filter(
     slope = (2 / cut)[:, None, None]
     previous, current = basis, torch.addcmul(-basis, slope, image)
     for _ in range(degree - 1):
-        following = apply(current).mul_(2 * slope).sub_(current, alpha=2).sub_(previous)
+        following = G.left(current).mul_(2 * slope).sub_(current, alpha=2).sub_(previous)
         previous, current = current, following
     return current, degree
 

@@ -58,12 +58,23 @@ def value_errors(S: Tensor, residuals: Tensor, beyond: Tensor) -> Tensor:
     return torch.minimum(with_gap, 2 * residuals / S.clamp_min(tiny(S))).amax(-1)
 
 
-def fix_phases(U: Tensor, Vh: Tensor) -> tuple[Tensor, Tensor]:
-    """Make the largest entry of each column of U real and positive."""
+def resolvable(squares: Tensor, rank: int) -> Tensor:
+    """Whether the rounding of `A Aᴴ`, of the size of its first eigenvalue, spares the k-th."""
+    return squares[:, rank - 1] > 500 * eps(squares) * squares[:, 0]
+
+
+def fix_phases(U: Tensor, Vh: Tensor, factor: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
+    """Make the largest entry of each column of U real and positive, and multiply both by `factor`.
+
+    The arguments may be overwritten.
+    """
+    if not U.is_complex():
+        low, high = U.detach().aminmax(dim=-2, keepdim=True)
+        sign = torch.where(high < -low, -factor, factor)
+        return U.mul_(sign), Vh.mul_(sign.mT)
     pivot = U.abs().argmax(dim=-2, keepdim=True)
-    phase = U.gather(-2, pivot).sgn()
+    phase = U.gather(-2, pivot).sgn() * factor
     U = U * phase.conj()
-    if U.is_complex():  # Rounding must leave the pivot real, and still the largest among ties.
-        largest = U.abs().amax(dim=-2, keepdim=True) * (1 + eps(U))
-        U = U.scatter(-2, pivot, largest.to(U.dtype))
-    return U, Vh * phase.mT
+    # Rounding must leave the pivot real, and still the largest among ties.
+    largest = U.abs().amax(dim=-2, keepdim=True) * (1 + eps(U))
+    return U.scatter(-2, pivot, largest.to(U.dtype)), Vh * phase.mT

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._linalg.blocks import combine, eps, magnitude, row_norms, subtract, tiny
 from .._linalg.context import Context
-from .._linalg.orthonormal import ROUGH, orthonormalize
+from .._linalg.orthonormal import orthonormalize
 from .._linalg.small import leading_left, singular_values, svd
 from .._matrices.base import Matrix
 from .._progress import progress
@@ -162,10 +162,3 @@ def refine_residuals(
             cycle.step()
             steps += 1
     return basis, steps
-
-
-def power_steps(A: Matrix, basis: Tensor, steps: int, context: Context) -> Tensor:
-    """Subspace iteration: Krylov's steps without its wide eigenproblem."""
-    for product in (A.left, A.right) * steps:
-        basis, _ = orthonormalize(product(basis), context, accuracy=ROUGH)
-    return basis

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import torch
 
+from .._linalg.precision import working_dtype
 from .._matrices.base import Matrix
 from .options import Options
 from .plan import KRYLOV_DEPTH, Plan, Route
@@ -62,18 +63,18 @@ def make_budget(A: Matrix, plan: Plan, options: Options) -> Budget:
 def least_bytes(plan: Plan, rows: int, columns: int, dtype: torch.dtype) -> int:
     """The working memory that one matrix needs when nothing is held that need not be."""
     tree = 2 * _levels(plan.sketches, 2) * plan.width * rows * dtype.itemsize
-    gram = 2 * rows**2 * dtype.itemsize if plan.route is Route.GRAM_FILTER else 0
+    gram = 2 * rows**2 * dtype.itemsize if plan.route is Route.FILTER else 0
     small = _krylov_bytes(1, plan.width, rows, dtype)
     return _sketch_bytes(plan.width, rows, columns, dtype) + tree + gram + small
 
 
-def chunk_size(
-    rows: int, columns: int, device: torch.device, working: int, limit: int | None
-) -> int:
+def chunk_size(A: torch.Tensor, route: Route | None, working: int, limit: int | None) -> int:
     """How many dense matrices to take at once, when each needs `working` bytes."""
-    entries = _CHUNK_ENTRIES.get(device.type, _DEVICE_CHUNK_ENTRIES)
+    entries = _CHUNK_ENTRIES.get(A.device.type, _DEVICE_CHUNK_ENTRIES)
+    if route is Route.LANCZOS and A.is_cpu and A.dtype == working_dtype(A.dtype):
+        entries *= 4  # It has many small steps to share out, and its products mind the cache.
     by_memory = (limit or _GROUP_BYTES) // max(working, 1)
-    return max(1, min(entries // max(rows * columns, 1), by_memory, _MAX_CHUNK))
+    return max(1, min(entries // max(A.shape[-2:].numel(), 1), by_memory, _MAX_CHUNK))
 
 
 def comfortable_bytes(plan: Plan, rows: int, columns: int, dtype: torch.dtype) -> int:

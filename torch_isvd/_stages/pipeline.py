@@ -13,10 +13,21 @@ from .._matrices.base import Matrix, Scaled
 from .._matrices.dense import Dense
 from .chebyshev import finish, normalised_gram, refine_by_filter
 from .extract import PROMISED_ERROR, Triplets, extract, fix_phases, residual_norms, value_errors
-from .krylov import power_steps, refine_fixed, refine_residuals, refine_values
+from .krylov import refine_fixed, refine_residuals, refine_values
+from .lanczos import refine_by_lanczos
 from .memory import Budget, make_budget
 from .options import Options
-from .plan import PROBE_WIDTH, Plan, Route, make_plan, plan_route, warm_start_pays
+from .plan import (
+    KRYLOV_DEPTH,
+    PROBE_WIDTH,
+    Access,
+    Plan,
+    Route,
+    make_plan,
+    plan_route,
+    warm_start_pays,
+)
+from .power import refine_by_shifts
 from .sketch import Sketcher
 from .warm import check_warm_start, joined
 
@@ -58,12 +69,18 @@ def decompose(
     """
     tall = A.rows > A.columns
     wide = A.adjoint() if tall else A  # As in the paper, bases live on the short side.
-    plan = make_plan(wide.rows, wide.columns, A.dtype, options, dense=isinstance(A, Dense))
+    plan = make_plan(wide.rows, wide.columns, A.dtype, options, access_of(A))
     start = None if init is None else init[tall]
     found = Run(wide, plan, options, context).solve(start)
     if tall:
         found = found._replace(triplets=found.triplets.adjoint())
     return conclude(A, found, options, direct=plan.route is Route.DIRECT, measure=measure)
+
+
+def access_of(A: Matrix) -> Access:
+    if isinstance(A, Dense):
+        return Access.ENTRIES
+    return Access.CHEAP_PASSES if A.in_memory else Access.DEAR_PASSES
 
 
 class Run:
@@ -81,8 +98,10 @@ class Run:
             return self._direct()
         if init is not None and (found := self._warm(init[:, : options.rank])) is not None:
             return found
-        if plan.route in (Route.FILTER, Route.GRAM_FILTER):
+        if plan.route is Route.FILTER:
             return self._filter()
+        if plan.route is Route.LANCZOS and self.budget.depth == KRYLOV_DEPTH:
+            return self._lanczos()
         return self.refine(*self._sketch(A, plan))
 
     def sketcher(self, A: Matrix, plan: Plan) -> Sketcher:
@@ -98,7 +117,7 @@ class Run:
         if options.is_paper or basis.shape[1] == A.rows:
             steps = 0
         elif self.plan.route is Route.POWER:
-            basis = power_steps(A, basis, steps, context)
+            basis = refine_by_shifts(A, basis, options.rank, steps, context)
         elif options.is_fixed:
             basis = refine_fixed(A, basis, steps, depth, context)
         elif options.tol is None:
@@ -140,25 +159,44 @@ class Run:
         checked = check_warm_start(A, init, options.tol, self.context)
         if checked is None:
             return None
-        basis, accurate = checked
-        if accurate and options.tol is None:
-            return Found(self._extract(basis), self._everyone(), 0, 1)
-        return self.refine(basis, 0) if plan.route is Route.KRYLOV else None
+        if checked.accurate and options.tol is None:
+            return Found(self._rescaled(checked.triplets), self._everyone(), 0, 1)
+        if plan.route is not Route.KRYLOV:
+            return None
+        return self.refine(torch.cat([checked.triplets.Uh, checked.directions], dim=1), 0)
 
     def _filter(self) -> Found:
         A, rank, dense = self.A, self.options.rank, self.A.inner
         assert isinstance(dense, Dense)
-        gram = None
-        if self.plan.route is Route.GRAM_FILTER:
-            gram, size = normalised_gram(dense)
-            A.scale = size.sqrt()
-        basis, integration_steps = self._sketch(gram or A, self.plan)
-        Uh, converged, steps = refine_by_filter(A, gram, basis, rank, self.context)
+        gram, size = normalised_gram(dense)
+        A.scale = size.sqrt()
+        basis, integration_steps = self._sketch(gram, self.plan)
+        Uh, converged, steps = refine_by_filter(gram, basis, rank, self.context)
         triplets = self._rescaled(finish(A, Uh, self.context))
-        rest = (~converged).nonzero()[:, 0]
+        return self._mended(triplets, converged, integration_steps, steps)
+
+    def _lanczos(self) -> Found:
+        A, plan, rank = self.A, self.plan, self.options.rank
+        narrow = dataclasses.replace(plan, width=plan.block)
+        start, integration_steps = self._sketch(A, narrow)
+        # Under a limit, the basis stays within what was set aside for Krylov's.
+        blocks = KRYLOV_DEPTH if self.options.max_memory else 2 * KRYLOV_DEPTH
+        capacity = min(blocks * plan.width, A.rows)
+        basis, converged, steps = refine_by_lanczos(A, start, rank, capacity, self.context)
+        return self._mended(self._extract(basis), converged, integration_steps, steps)
+
+    def _mended(
+        self, triplets: Triplets, converged: Tensor, integration_steps: Tensor, steps: Tensor
+    ) -> Found:
+        """Block Krylov does again whichever matrices a quicker route could not vouch for."""
+        A, rest = self.A.inner, (~converged).nonzero()[:, 0]
         if len(rest) > 0:
             plan = plan_route(Route.KRYLOV, A.rows, A.columns, self.options)
-            again = Run(dense.select(rest), plan, self.options, self.context).solve(None)
+            if isinstance(A, Dense):
+                A = A.select(rest)
+            else:
+                rest = torch.arange(A.batch, device=A.device)
+            again = Run(A, plan, self.options, self.context).solve(None)
             for whole, part in zip(triplets, again.triplets, strict=True):
                 whole[rest] = part
             converged[rest] = True if again.converged is None else again.converged
@@ -180,20 +218,20 @@ def conclude(A: Matrix, found: Found, options: Options, *, direct: bool, measure
     elif converged is None and measure:
         relative = S / magnitude(S, -1)
         converged = value_errors(relative, residuals, 0.9 * relative[:, -1:]) <= PROMISED_ERROR
-    poison = torch.where(finite, 1.0, torch.nan)[:, None, None].to(S.dtype)
-    U, Vh = fix_phases(Uh.mH, Vh)
+    poison = torch.where(finite, 1.0, torch.nan)[:, None].to(S.dtype)
+    U, Vh = fix_phases(Uh.mH, Vh, poison[..., None])
 
     def counts(steps: Tensor | int) -> Tensor:
         return torch.zeros_like(finite, dtype=torch.int64) + steps
 
     return Outcome(
-        U.mul_(poison).resolve_conj().contiguous(),
-        (S * poison[:, 0]).contiguous(),
-        Vh.mul_(poison).resolve_conj().contiguous(),
+        U.contiguous(),
+        (S * poison).contiguous(),
+        Vh.contiguous(),
         finite,
         finite.clone() if converged is None else finite & converged,
         torch.full_like(finite, direct),
         counts(found.integration_steps),
         counts(found.refinement_steps),
-        residuals * poison[:, 0],
+        residuals * poison,
     )

@@ -29,7 +29,7 @@ class Sketcher:
     context: Context
 
     def integrated_basis(self) -> tuple[Tensor, Tensor]:
-        """The orthonormal `(batch, l, m)` average of all sketches, and the steps it took."""
+        """The `(batch, l, m)` average of all sketches, roughly orthonormal, and its steps."""
         index, replicas = self.A.replicas
         if replicas == 1:
             basis, _, steps = self._average_of(self.plan.sketches)
@@ -42,7 +42,7 @@ class Sketcher:
             basis = basis + 0.3 * project_out(
                 self.context.noise_like(basis).expand_as(basis), basis
             )
-        return orthonormalize(basis, self.context, accuracy=self._accuracy)[0], steps
+        return basis, steps
 
     def bases(self, count: int) -> tuple[Tensor, Tensor]:
         """Orthonormal sketches `(batch, count, l, m)`, and their scores `(batch, count)`."""
