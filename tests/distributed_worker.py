@@ -11,6 +11,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, init_device_mesh
+from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 
 from torch_isvd import isvd, isvd_ex, isvdvals, low_rank
 from torch_isvd._stages import memory
@@ -109,6 +110,28 @@ def fsdp_weight_with_an_empty_shard(mesh):
     torch.testing.assert_close(weight.grad.full_tensor(), exact)
 
 
+def fsdp_over_tensor_parallel(mesh):
+    """On a 2 x 2 mesh. Column-wise layers get strided shards, and row-wise ones both dimensions."""
+    grid = init_device_mesh("cpu", (2, 2), mesh_dim_names=("data", "tensor"))
+    for style, outputs in (
+        (ColwiseParallel(), 44),
+        (ColwiseParallel(), 42),
+        (RowwiseParallel(), 43),
+    ):
+        torch.manual_seed(0)
+        layer = nn.Linear(50, outputs, dtype=torch.float64)
+        whole = layer.weight.detach().clone()
+        exact = gradient(lambda A: product(*exact_svd(A, 3)).sin().sum(), whole)
+        parallelize_module(layer, grid["tensor"], style())
+        weight = fully_shard(layer, mesh=grid["data"]).weight
+        factors = [x.full_tensor() for x in isvd(weight, 3, tol=1e-12)]
+        check_factors(whole, 3, *factors)
+        for result in (low_rank(weight, 3, tol=1e-12).full_tensor(), product(*factors)):
+            (found,) = torch.autograd.grad(result.sin().sum(), weight)
+            assert found.placements == weight.placements
+            torch.testing.assert_close(found.full_tensor(), exact)
+
+
 def traffic(mesh):
     """The formulas of docs/distributed.md."""
     m, n, width, count, steps = 200, 300, 12, 6, 3
@@ -145,7 +168,8 @@ if __name__ == "__main__":
     dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=120))
     torch.manual_seed(int(os.environ["RANK"]))
     values = (contract, batches_and_meshes, fsdp_weight_with_an_empty_shard, traffic, data_parallel)
-    for check in (*values, bad_input, nan_in_one_replica, refusals, unequal_memory):
+    checks = (*values, bad_input, nan_in_one_replica, refusals, unequal_memory)
+    for check in [fsdp_over_tensor_parallel] if dist.get_world_size() == 4 else checks:
         check(init_device_mesh("cpu", (dist.get_world_size(),)))
     dist.barrier()
     dist.destroy_process_group()

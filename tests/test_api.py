@@ -110,6 +110,7 @@ def test_lowered_matmul_precision_is_suspended_and_restored(precision):
     backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
     operator = as_operator(A)
     operator.rmatmul = lambda Y: seen.update(b.fp32_precision for b in backends) or A.T @ Y
+    operator.matmul = lambda X: None if torch.backends.cuda.matmul.allow_tf32 else A @ X
     torch.set_float32_matmul_precision(precision)
     try:
         factors = isvd(A, 4)
@@ -119,6 +120,19 @@ def test_lowered_matmul_precision_is_suspended_and_restored(precision):
         torch.set_float32_matmul_precision("highest")
     check_factors(A, 4, *factors)
     assert seen == {"ieee"}
+
+
+def test_an_inherited_matmul_precision_stays_inherited():
+    backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+    for backend in backends:
+        backend.fp32_precision = "none"
+    torch.backends.fp32_precision = "tf32"
+    try:
+        isvd(decaying(50, 60, dtype=torch.float32), 3)
+        assert [backend.fp32_precision for backend in backends] == ["tf32"] * 2
+    finally:
+        torch.backends.fp32_precision = "none"
+    assert [backend.fp32_precision for backend in backends] == ["none"] * 2
 
 
 @pytest.mark.parametrize("options", MODES)

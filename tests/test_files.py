@@ -48,6 +48,14 @@ def test_contract(name, case, tmp_path):
         check_values(case, decompose, dtype)
 
 
+@pytest.mark.parametrize("name", ["e4m3fn", "e4m3fnuz", "e5m2", "e5m2fnuz"])
+def test_every_float8_of_safetensors(name, tmp_path):
+    A = (100 * decaying(50, 60)).to(getattr(torch, f"float8_{name}")).contiguous()
+    save_file({"A": A}, tmp_path / "a")
+    result = decompose_file(tmp_path / "a", 3)
+    check_factors(A.float(), 3, result.U, result.S, result.Vh)
+
+
 def test_half_precision_integers_and_names(tmp_path):
     A = (1000 * decaying(90, 60)).round().contiguous()
     save_file({"half": A.bfloat16(), "whole": A.int()}, path := tmp_path / "two")
@@ -70,11 +78,11 @@ def test_command_writes_the_factors_and_counts_passes(tmp_path, capsys):
         decompose_file(source, 3, output=source)
 
 
-@pytest.mark.parametrize("share", [0, 0.001, 0.5])
+@pytest.mark.parametrize("share", [0, 0.001, 0.5, 1])
 @pytest.mark.parametrize("name", WRITERS)
 def test_cut_off_file_is_refused_and_writes_nothing(name, share, tmp_path):
     WRITERS[name](path := tmp_path / name, decaying(90, 60))
-    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    path.write_bytes(path.read_bytes()[: int(share * (path.stat().st_size - 3))])
     with pytest.raises(ValueError, match=r"cut off|is not a \.npy"):
         decompose_file(path, 3, output=tmp_path / "out")
     assert list(tmp_path.iterdir()) == [path]

@@ -93,10 +93,11 @@ def test_lanczos_on_a_batch_of_every_case_and_a_nan():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
 @pytest.mark.parametrize("transposed", [False, True])
 def test_products_in_strips(transposed, dtype):
-    A = randn(1, 1100, 2048, dtype=dtype)
-    assert dense._rows_collide(A)
+    A = randn(1, 1280, 2048, dtype=dtype)
+    assert dense._suits_strips(A, 16)
+    assert dense._suits_strips(A.mH, 16)
     A = A.mH if transposed else A
-    left, right = (randn(1, 5, size, dtype=dtype) for size in A.shape[1:])
+    left, right = (randn(1, 16, size, dtype=dtype) for size in A.shape[1:])
     torch.testing.assert_close(dense.Dense(A).left(left), left @ A, rtol=0, atol=1e-3)
     torch.testing.assert_close(dense.Dense(A).right(right), right @ A.mH, rtol=0, atol=1e-3)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._linalg.precision import full_precision
 from .._op.api import isvd
+from .._op.arguments import factors_of
 from .._op.results import SVDResult
 from .._stages.extract import fix_phases
 
@@ -95,10 +96,9 @@ def _without(name: str, index: Index, U: Tensor, S: Tensor, Vh: Tensor) -> tuple
 
 
 def _factors(result: Sequence[Any]) -> tuple[Tensor, Tensor, Tensor]:
-    parts = result[:3] if isinstance(result, (tuple, list)) else ()
-    if len(parts) < 3 or not all(isinstance(part, Tensor) for part in parts):
-        raise TypeError(f"result must be (U, S, Vh) from isvd, got {type(result).__name__}")
-    U, S, Vh = parts
+    U, S, Vh = parts = factors_of("result", result)
+    if not isinstance(S, Tensor):
+        raise TypeError(f"result's S must be a tensor, got {type(S).__name__}")
     if U.ndim < 2 or not S.shape == (*U.shape[:-2], U.shape[-1]) == Vh.shape[:-1]:
         shapes = [tuple(part.shape) for part in parts]
         raise ValueError(f"result must be (U, S, Vh) of matching shapes, got {shapes}")

@@ -16,14 +16,9 @@ from torch import Tensor, nn
 
 from .._linalg.precision import doubled_dtype, full_precision, working_dtype
 from .._progress import progress
-from ..nn._factored import as_matrices, is_gpt_linear
+from ..nn._factored import as_matrices, is_transposed
 
 _CROSS_ATTENTION_SOURCE = re.compile(r"(EncDecAttention|encoder_attn|crossattention).*\.[kv]\w*$")
-
-
-def is_transposed(layer: nn.Module) -> bool:
-    """Whether the layer's weight is stored as (inputs, outputs)."""
-    return isinstance(layer, nn.Embedding) or is_gpt_linear(layer)
 
 
 class Moments:

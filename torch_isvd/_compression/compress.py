@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import nn
 
-from ..nn._factored import as_matrices, factored_type
+from ..nn._factored import as_matrices, factored_type, is_transposed
 from .budget import Target
-from .calibration import calibrate, is_transposed
+from .calibration import calibrate
 from .factorize import Candidate, factorize, sizes_of
 from .report import CompressionReport
 from .selection import Patterns, choose, find_layers, obstacles, replacing

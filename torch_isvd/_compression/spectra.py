@@ -99,9 +99,8 @@ def _with_ridge(sums: Moments) -> Tensor:
     weight = sums.weight() if sums.basis is None else sums.basis.mH @ sums.weight()
     weight = weight / magnitude(weight, (-2, -1))
     own, energy = (weight @ weight.mH).to(sums.outputs), _trace(sums.outputs)
-    return sums.outputs + _RIDGE * torch.where(energy > 0, energy, 1) * own / _trace(own).clamp_min(
-        1
-    )
+    own = own / _trace(own).clamp_min(1)
+    return sums.outputs + _RIDGE * torch.where(energy > 0, energy, 1) * own
 
 
 def _cost_root(sums: Moments) -> Tensor | None:

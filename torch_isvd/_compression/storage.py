@@ -119,7 +119,7 @@ def _dense_names(model: nn.Module) -> tuple[dict[str, Any], dict[str, Any]]:
             state[f"{prefix}weight.left"], state[f"{prefix}weight.right"] = layer.factors()
             if layer.bias is not None:
                 state[f"{prefix}bias"] = state.pop(f"{prefix}second.bias")
-            shapes[f"{prefix}weight"] = layer.weight.shape
+            shapes[f"{prefix}weight"] = layer.weight_shape
     return state, shapes
 
 

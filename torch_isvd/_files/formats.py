@@ -1,6 +1,7 @@
 """Opening a matrix file, by what its first bytes say it is."""
 
 import json
+import os
 import zipfile
 import zlib
 from pathlib import Path
@@ -12,7 +13,6 @@ import torch
 from torch import Tensor
 
 from .._extras import require
-from .._linalg.precision import working_dtype
 from .._matrices.foreign import to_torch
 from .._matrices.operator import Operator
 from .._matrices.streamed import Streamed
@@ -32,6 +32,8 @@ _SAFETENSORS_DTYPES = {
     **{f"F{bits}": getattr(torch, f"float{bits}") for bits in (16, 32, 64)},
     "F8_E4M3": torch.float8_e4m3fn,
     "F8_E5M2": torch.float8_e5m2,
+    "F8_E4M3FNUZ": torch.float8_e4m3fnuz,
+    "F8_E5M2FNUZ": torch.float8_e5m2fnuz,
     "BF16": torch.bfloat16,
     "C64": torch.complex64,
 }
@@ -58,6 +60,7 @@ def open_matrix(path: Path, name: str | None) -> Streamed | Tensor | Operator:
                 matrix.check_format(full_check=True)
             return to_torch(matrix)
         if start.startswith((b"%%MatrixMarket", b"\x1f\x8b")):
+            _check_last_line(path, start)
             matrix = require("scipy.io", "scipy").mmread(path)
             return to_torch(matrix.astype(np.result_type(matrix.dtype, np.float64)))
     except _DAMAGE as error:
@@ -65,6 +68,14 @@ def open_matrix(path: Path, name: str | None) -> Streamed | Tensor | Operator:
             f"cannot read {path}; it may be cut off or hold no matrix: {error}"
         ) from None
     raise ValueError(f"{path} is not a .npy, safetensors, sparse .npz or Matrix Market file")
+
+
+def _check_last_line(path: Path, start: bytes) -> None:
+    """SciPy counts the entries, but would read a cut-off last number as a shorter one."""
+    with path.open("rb") as file:
+        file.seek(-1, os.SEEK_END)
+        if start.startswith(b"%%") and not file.read(1).isspace():  # Gzip has a checksum.
+            raise ValueError("its last line is not ended; if the file is whole, add a newline")
 
 
 def _open_npy(path: Path) -> Streamed:
@@ -111,15 +122,8 @@ def _open_safetensors(path: Path, name: str | None) -> Streamed:
         )
         return torch.from_numpy(raw.reshape(stop - start, row_bytes)).view(stored)
 
-    is_integer = not (stored.is_floating_point or stored.is_complex)
-    dtype = (
-        torch.float32
-        if stored.itemsize < 4
-        else torch.float64
-        if is_integer
-        else working_dtype(stored)
-    )
-    return Streamed(shape, dtype, read)
+    wide = stored if stored.is_floating_point or stored.is_complex else torch.float64
+    return Streamed(shape, torch.float32 if stored.itemsize < 4 else wide, read)
 
 
 def _matrix_shape(shape: Any) -> tuple[int, int]:

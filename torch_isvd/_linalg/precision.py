@@ -19,14 +19,31 @@ def doubled_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype | Non
     return None if wide == dtype or device.type == "mps" else wide
 
 
-def _lowered_backends() -> list[Any]:
-    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-    return [backend for backend in backends if backend.fp32_precision in ("tf32", "bf16")]
+_BACKENDS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
 
 
 def products_are_exact() -> bool:
     """Whether float32 products are at IEEE precision without `full_precision`."""
-    return not _lowered_backends()
+    return not any(backend.fp32_precision in ("tf32", "bf16") for backend in _BACKENDS)
+
+
+@contextlib.contextmanager
+def _ieee_products() -> Iterator[None]:
+    """PyTorch has an older switch and a newer one, and reading them raises if they disagree."""
+    saved = [backend.fp32_precision for backend in _BACKENDS]
+    try:
+        older = torch.get_float32_matmul_precision()
+    except RuntimeError:  # The caller set only the newer one.
+        older = "highest"
+    torch.set_float32_matmul_precision("highest")  # This sets both.
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(older)
+        for backend, precision in zip(_BACKENDS, saved, strict=True):
+            backend.fp32_precision = "none"  # What was inherited must go on following its source.
+            if backend.fp32_precision != precision:
+                backend.fp32_precision = precision
 
 
 class _ExactProducts:
@@ -38,22 +55,19 @@ class _ExactProducts:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        self._saved: list[tuple[Any, str]] = []
+        self._changes = contextlib.ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
             self._users += 1
-            for backend in _lowered_backends():
-                self._saved.append((backend, backend.fp32_precision))
-                backend.fp32_precision = "ieee"
+            if not products_are_exact():
+                self._changes.enter_context(_ieee_products())
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._users -= 1
             if self._users == 0:
-                for backend, precision in self._saved:
-                    backend.fp32_precision = precision
-                self._saved.clear()
+                self._changes.close()
 
 
 _EXACT_PRODUCTS = _ExactProducts()

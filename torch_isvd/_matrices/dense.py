@@ -94,10 +94,14 @@ def _suits_blas(tensor: Tensor) -> bool:
     return (column_step == 1 and row_step >= columns) or (row_step == 1 and column_step >= rows)
 
 
-def _rows_collide(matrix: Tensor) -> bool:
-    """Whether rows a multiple of 4 KiB apart compete for a CPU's cache sets. Strips avoid that."""
-    apart = matrix.stride(-2) * matrix.dtype.itemsize
-    return matrix.is_cpu and apart % 4096 == 0 and matrix.shape[-1] % _STRIP == 0
+def _suits_strips(matrix: Tensor, width: int) -> bool:
+    """Whether a CPU does better with a batch of column strips than with the whole matrix.
+
+    It does when the strips are contiguous, and when rows 4 KiB apart would compete for cache sets.
+    """
+    collide = matrix.stride(-2) * matrix.dtype.itemsize % 4096 == 0
+    helps = width >= _NARROW if is_column_major(matrix) else collide
+    return helps and matrix.is_cpu and matrix.shape[-1] % _STRIP == 0
 
 
 def _multiply(block: Tensor, matrix: Tensor) -> Tensor:
@@ -106,7 +110,7 @@ def _multiply(block: Tensor, matrix: Tensor) -> Tensor:
     if len(matrix) == 1 and matrix.numel() > COPY_LIMIT:
         # With one large matrix, BLAS is up to a third quicker when that is the first operand,
         # except against the grain of its memory with a very narrow block.
-        if _rows_collide(matrix):
+        if _suits_strips(matrix, block.shape[1]):
             strips = matrix[0].unflatten(1, (-1, _STRIP)).transpose(0, 1)
             product = torch.bmm(block.expand(len(strips), -1, -1), strips)
             return product.transpose(0, 1).flatten(1)[None]

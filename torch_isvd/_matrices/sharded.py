@@ -11,6 +11,7 @@ from torch.distributed.tensor import DTensor
 from .._linalg.precision import working_dtype
 from .base import Source, gradient_factors
 from .dense import Dense
+from .placement import from_shard, local_slices, sharded_dims
 
 
 class Sharded(Source):
@@ -23,9 +24,9 @@ class Sharded(Source):
         self._tensor, mesh = tensor, tensor.device_mesh
         self._groups = mesh.get_all_groups()
         self._shard_groups = [
-            mesh.get_group(i) for i, p in enumerate(tensor.placements) if p.is_shard()
+            mesh.get_group(i) for i, dim in enumerate(sharded_dims(tensor)) if dim is not None
         ]
-        *self._batch, self._rows, self._columns = _local_slices(tensor)
+        *self._batch, self._rows, self._columns = local_slices(tensor)
         local = tensor.to_local().detach()
         self._local_batch = local.shape[:-2]
         self._local = Dense(local.reshape(-1, *local.shape[-2:])) if local.numel() else None
@@ -104,13 +105,6 @@ def in_every_replica(condition: Tensor, A: DTensor) -> Tensor:
     return holds.bool()
 
 
-def from_shard(local: Tensor, like: DTensor, shape: tuple[int, ...]) -> DTensor:
-    """A contiguous DTensor of `shape`, placed like `like`. Shards may be uneven."""
-    whole = torch.empty(shape, device="meta")
-    mesh, placements = like.device_mesh, like.placements
-    return DTensor.from_local(local, mesh, placements, shape=whole.shape, stride=whole.stride())
-
-
 class _SumGradient(torch.autograd.Function):
     """The identity on a whole factor of which each process goes on to use a part."""
 
@@ -122,14 +116,3 @@ class _SumGradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> Any:
         return ctx.A.summed(cotangents[0].clone(memory_format=torch.contiguous_format)), None
-
-
-def _local_slices(tensor: DTensor) -> list[slice]:
-    """Where this process's shard lies. Each mesh dimension splits as `torch.chunk` does."""
-    spans, mesh = [range(size) for size in tensor.shape], tensor.device_mesh
-    for index, placement in enumerate(tensor.placements):
-        if placement.is_shard():
-            dim = placement.dim  # type: ignore[attr-defined]
-            size, own = math.ceil(len(spans[dim]) / mesh.size(index)), mesh.get_local_rank(index)
-            spans[dim] = spans[dim][own * size : (own + 1) * size]
-    return [slice(span.start, span.stop) for span in spans]

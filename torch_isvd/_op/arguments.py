@@ -119,16 +119,22 @@ def check_rank(rank: int, shape: Sequence[int]) -> None:
         )
 
 
+def factors_of(name: str, result: object) -> tuple[Tensor, Any, Tensor]:
+    """The first three fields of an earlier result. S is not checked: a warm start ignores it."""
+    parts = result[:3] if isinstance(result, (tuple, list)) else ()
+    if len(parts) < 3 or not (isinstance(parts[0], Tensor) and isinstance(parts[2], Tensor)):
+        raise TypeError(f"{name} must be an earlier result (U, S, Vh), got {type(result).__name__}")
+    return parts[0], parts[1], parts[2]
+
+
 def check_init(
     init: Sequence[Any] | None, shape: Sequence[int], dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor] | tuple[None, None]:
     """The warm start's `U` and `Vh`, detached, in `dtype`, and broadcast over A's batch."""
     if init is None:
         return None, None
-    parts = init[:3] if isinstance(init, (tuple, list)) else ()
-    if len(parts) < 3 or not (isinstance(parts[0], Tensor) and isinstance(parts[2], Tensor)):
-        raise TypeError(f"init must be an earlier result (U, S, Vh), got {type(init).__name__}")
-    U, Vh = parts[0].detach(), parts[2].detach()
+    U, _, Vh = factors_of("init", init)
+    U, Vh = U.detach(), Vh.detach()
     batch = tuple(shape[:-2])
     if not (
         U.ndim >= 2

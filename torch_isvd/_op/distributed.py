@@ -7,14 +7,15 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.distributed.tensor import DTensor, Replicate, Shard
+from torch.distributed.tensor import DTensor
 
 from .._linalg.precision import full_precision, working_dtype
-from .._matrices.sharded import Sharded, from_shard, in_every_replica
+from .._matrices.placement import from_shard, local_slices, placed_along, sharded_dims
+from .._matrices.sharded import Sharded, in_every_replica
 from .._stages.memory import device_memory
 from .._stages.pipeline import Outcome
 from . import functions
-from .arguments import Keywords, Packed, check_call, check_init, draw_seed, pack, unpack
+from .arguments import Keywords, Packed, check_call, check_init, draw_seed, factors_of, pack, unpack
 from .custom_ops import PRODUCT, RAISE, WARN
 from .first_order import decompose_source
 from .results import require_finite, warn_unconverged
@@ -24,10 +25,10 @@ def run_distributed(A: DTensor, rank: int, keywords: Keywords, flags: int) -> tu
     """`dispatch.run` for a DTensor. Every process returns, or raises the same error."""
     packed, seed, memory = _agree_on_call(A, rank, keywords, flags)
     init: Any = keywords.get("init")
-    if isinstance(init, (tuple, list)):
-        init = [x.full_tensor() if isinstance(x, DTensor) else x for x in init[:3]]
+    if init is not None:
+        init = [x.full_tensor() if isinstance(x, DTensor) else x for x in factors_of("init", init)]
     start = check_init(init, A.shape, working_dtype(A.dtype), A.device)
-    sharded = {p.dim % A.ndim for p in A.placements if isinstance(p, Shard)}
+    sharded = {dim for dim in sharded_dims(A) if dim is not None}
     if sharded and max(sharded) < A.ndim - 2:
         return _run_batch_shards(A, start, seed, flags, packed)
     source = Sharded(A)
@@ -43,10 +44,7 @@ def run_distributed(A: DTensor, rank: int, keywords: Keywords, flags: int) -> tu
 def _distribute(whole: Tensor, A: DTensor, matrix_dims: list[int]) -> DTensor:
     """`whole` sharded as A is, along the batch and `matrix_dims`. Nothing is sent."""
     dims = [*range(A.ndim - 2), *matrix_dims]
-    placements = [
-        p if isinstance(p, Shard) and p.dim % A.ndim in dims else Replicate() for p in A.placements
-    ]
-    return DTensor.from_local(whole, A.device_mesh).redistribute(placements=placements)
+    return DTensor.from_local(whole, A.device_mesh).redistribute(placements=placed_along(A, dims))
 
 
 def _run_batch_shards(
@@ -82,13 +80,10 @@ def _agree_on_call(
     """
 
     def describe() -> tuple[dict[str, object], int | None, int]:
-        if any(type(p) not in (Shard, Replicate) for p in A.placements):
-            raise ValueError(
-                f"A must be placed by Shard and Replicate, got {A.placements}; redistribute it"
-            )
+        local_slices(A)
         options, seed = unpack(check_call(A, rank, keywords)), draw_seed(keywords)
-        init: Any = keywords.get("init")
-        parts = init[:3] if isinstance(init, (tuple, list)) else [init]
+        init = keywords.get("init")
+        parts = () if init is None else factors_of("init", init)
         call: dict[str, object] = {
             "A": (*_outline(A), A.requires_grad, flags),
             "init": [_outline(part) for part in parts],

@@ -61,12 +61,8 @@ class _Attach(torch.autograd.Function):
                 "sparse, operator and sharded input has first derivatives only, so "
                 "create_graph=True is not supported; pass a dense tensor for higher ones"
             )
-        (U, S, Vh), (gU, gS, gVh), A, options = (
-            ctx.saved_tensors[:3],
-            cotangents,
-            ctx.A,
-            ctx.options,
-        )
+        (U, S, Vh), (gU, gS, gVh) = ctx.saved_tensors[:3], cotangents
+        A, options = ctx.A, ctx.options
         core = S if S.ndim == 3 else torch.diag_embed(S).to(U.dtype)
 
         def solve(_: Tensor, b: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:

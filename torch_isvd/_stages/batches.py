@@ -45,9 +45,8 @@ def warm_start(U: Tensor | None, Vh: Tensor | None) -> tuple[Tensor, Tensor] | N
     """The blocks of an earlier result. What was NaN there is made zero, and so drawn afresh."""
     if U is None or Vh is None or U.shape[-1] == 0:
         return None
-    return flat(U).mH.resolve_conj().nan_to_num(0, 0, 0), flat(Vh).resolve_conj().nan_to_num(
-        0, 0, 0
-    )
+    Uh, Vh = (flat(block).resolve_conj().nan_to_num(0, 0, 0) for block in (U.mH, Vh))
+    return Uh, Vh
 
 
 def decompose_dense(

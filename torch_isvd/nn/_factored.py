@@ -76,8 +76,13 @@ class Factored(nn.Module):
     def weight(self) -> Tensor:
         """The dense weight, formed on each read, for parent modules that use it directly."""
         left, right = self.factors()
-        product = (left @ right).flatten(0, 1).to(left.dtype)
-        return product if self.transposed else product.view(-1, *self.first.weight.shape[1:])
+        return (left @ right).view(self.weight_shape).to(left.dtype)
+
+    @property
+    def weight_shape(self) -> tuple[int, ...]:
+        left, right = self.factors()
+        inputs = right.shape[-1:] if self.transposed else self.first.weight.shape[1:]
+        return len(left) * left.shape[1], *inputs
 
     @property
     def bias(self) -> Tensor | None:
@@ -122,13 +127,13 @@ class LowRankLinear(Factored):
 
     @classmethod
     def replaces(cls, layer: nn.Module) -> bool:
-        return isinstance(layer, nn.Linear) or is_gpt_linear(layer)
+        return isinstance(layer, nn.Linear) or _is_gpt_linear(layer)
 
     @classmethod
     def _like(cls, layer: Any, rank: int) -> Self:
-        inputs, outputs = layer.weight.shape[:: 1 if is_gpt_linear(layer) else -1]
+        inputs, outputs = layer.weight.shape[:: 1 if is_transposed(layer) else -1]
         new = cls(inputs, outputs, rank, layer.bias is not None, device="meta")
-        new.transposed = is_gpt_linear(layer)
+        new.transposed = is_transposed(layer)
         return new
 
 
@@ -235,10 +240,15 @@ def factored_type(layer: nn.Module) -> type[Factored] | None:
     return next((kind for kind in kinds if kind.replaces(layer)), None)
 
 
-def is_gpt_linear(layer: nn.Module) -> bool:
+def _is_gpt_linear(layer: nn.Module) -> bool:
     """Whether this is transformers' `Conv1D`: a linear layer that stores its weight transposed."""
     names = ((kind.__module__, kind.__name__) for kind in type(layer).__mro__)
     return ("transformers.pytorch_utils", "Conv1D") in names
+
+
+def is_transposed(layer: nn.Module) -> bool:
+    """Whether a dense layer's weight is stored as (inputs, outputs)."""
+    return isinstance(layer, nn.Embedding) or _is_gpt_linear(layer)
 
 
 def as_matrices(layer: Any) -> Tensor:
