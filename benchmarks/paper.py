@@ -36,15 +36,15 @@ def table(sizes: list[int]) -> None:
 
 
 def wide(sizes: list[int]) -> None:
-    def row(width: int, printed: float) -> list[object]:
+    def cell(d: int, width: int) -> str:
         try:
-            error = mean_error(19, 1, sketches=1, oversample=width - hadamard.RANK)
+            return f"{mean_error(d, 1, sketches=1, oversample=width - hadamard.RANK):.2e}"
         except MemoryError:
-            return [width, "refused: does not fit", f"{printed:.2e}"]
-        return [width, f"{error:.2e}", f"{printed:.2e}"]
+            return "refused: does not fit"
 
     printed = {22: 1.90e-1, 500: 4.63e-2, 1000: 3.40e-2, 3000: 2.06e-2, 4400: 1.73e-2}
-    print_table(["Width", "Error", "Printed"], (row(*pair) for pair in printed.items()))
+    rows = ([w, cell(15, w), cell(19, w), f"{error:.2e}"] for w, error in printed.items())
+    print_table(["Width", "d = 15", "d = 19", "Printed for d = 19"], rows)
 
 
 def scale(sizes: list[int]) -> None:

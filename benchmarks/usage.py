@@ -7,6 +7,7 @@ import scipy.sparse
 import torch
 from scipy.sparse.linalg import svds
 from sklearn.utils.extmath import randomized_svd
+from torch._inductor.utils import fresh_cache
 
 from tests.matrices import gradient, product, relative_error
 from torch_isvd import downdate, isvd, isvdvals, low_rank, update
@@ -64,19 +65,23 @@ def step():
 
 
 def _compiled(name: str):
+    torch.compiler.reset()  # Or the second workload's shapes would be taken as dynamic.
     A, exact, rank = workload(name)
     target = max(value_error(isvd(A, rank).S, exact), EQUAL_BELOW)
     steps = next(n for n in range(1, 20) if value_error(isvd(A, rank, refine=n).S, exact) <= target)
     calls = {"default": lambda: isvd(A, rank), "fixed": lambda: isvd(A, rank, refine=steps)}
     calls |= {f"{key}+": torch.compile(call, fullgraph=True) for key, call in calls.items()}
-    compiling = seconds(calls["fixed+"])
+    with fresh_cache():
+        compiling = seconds(calls["fixed+"])
     error = f"{value_error(calls['fixed+']().S, exact):.0e}"
-    return [name, steps, error, *map(ms, interleaved(calls, 9).values()), f"{compiling:.0f}"]
+    times = interleaved(calls, 15)
+    ratio = f"{min(times['default'], times['fixed']) / times['fixed+']:.1f}"
+    return [name, steps, error, *map(ms, times.values()), ratio, f"{compiling:.0f}"]
 
 
 def compiled():
     times = ["Default, ms", "Fixed, ms", "Default compiled, ms", "Fixed compiled, ms"]
-    yield ["Workload", "`refine`", "Error", *times, "Compiling, s"]
+    yield ["Workload", "`refine`", "Error", *times, "Best eager / fixed compiled", "Compiling, s"]
     yield from map(_compiled, ("small", "tiny"))
 
 

@@ -15,6 +15,7 @@ from .arguments import PACKED_SCHEMA, Packed, unpack
 from .custom_ops import with_product
 
 _LEAST_BATCH = 128  # Below this, the gain does not repay the time to compile.
+_MAX_COLUMNS = 512  # Beyond this the products dominate, and BLAS is as quick.
 _MAX_WIDTH = 16  # The time to compile grows with the width.
 
 
@@ -46,7 +47,7 @@ def _sketch_width(A: Tensor, options: Options) -> int | None:
     if options != plain or A.dtype != torch.float32 or not A.is_cpu or not products_are_exact():
         return None
     rows, columns = sorted(A.shape[-2:])
-    if options.rank == 0 or A.shape[:-2].numel() < _LEAST_BATCH:
+    if options.rank == 0 or columns > _MAX_COLUMNS or A.shape[:-2].numel() < _LEAST_BATCH:
         return None
     plan = make_plan(rows, columns, A.dtype, options, Access.ENTRIES)
     fits = plan.width <= min(_MAX_WIDTH, rows // 2) and plan.width % 2 == 0
