@@ -82,6 +82,23 @@ def test_steep_spectra_with_narrow_blocks(last):
     check_factors(A, WIDE_RANK, *isvd(A, WIDE_RANK))
 
 
+@pytest.mark.parametrize("options", [{"oversample": 0}, {"max_memory": 2**21}, {"sketches": 5}])
+@pytest.mark.parametrize("rank", [1, 2, WIDE_RANK])
+def test_lanczos_with_the_callers_options(rank, options):
+    assert plan(SHAPE, rank, Access.CHEAP_PASSES, **options).route is Route.LANCZOS
+    A = with_values(power_law(SHAPE[0], 0.5))
+    check_factors(A, rank, *isvd(A.to_sparse(), rank, **options))
+
+
+@pytest.mark.parametrize("change", [0.01, 0.3, 10])
+def test_warm_start_on_the_lanczos_route(change):
+    A = with_values(power_law(SHAPE[0], 0.5))
+    moved = A + change * A.norm() * randn(*SHAPE, dtype=A.dtype, seed=1) / A.numel() ** 0.5
+    *factors, info = isvd_ex(moved, WIDE_RANK, init=isvd(A, WIDE_RANK))
+    check_factors(moved, WIDE_RANK, *factors)
+    assert (info.refinement_steps == 1) == (change == 0.01)
+
+
 def test_lanczos_on_a_batch_of_every_case_and_a_nan():
     shape, _ = ROUTES["lanczos"]
     A = torch.stack([case.matrix(shape, torch.float32) for case in CASES.values()])

@@ -126,7 +126,7 @@ class _Adjoint(Wrapped):
 class Scaled(Wrapped):
     """`A / scale`, with each matrix's scale near its size, so that squares stay in range.
 
-    The scale comes from the first product, which must be with a Gaussian block. That costs no pass
+    The scale comes from the first product, whose block must have random rows. That costs no pass
     over A, and turns a matrix that holds NaN or inf into all NaN.
     """
 

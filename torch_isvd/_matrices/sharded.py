@@ -89,7 +89,7 @@ class Sharded(Source):
             local = getattr(self._local, side)(own)
             result[(*self._batch, slice(None), made)] = local.reshape(*self._local_batch, width, -1)
         result = self.summed(result).view(self.batch, width, length)
-        if self._is_first_product:  # It is with a Gaussian block, so it shows any NaN or inf.
+        if self._is_first_product:  # Its block has random rows, so it shows any NaN or inf.
             self._is_first_product = False
             finite = in_every_replica(result.isfinite().flatten(1).all(1), self._tensor)
             result.masked_fill_(~finite[:, None, None], torch.nan)

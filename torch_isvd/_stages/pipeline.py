@@ -69,7 +69,7 @@ def decompose(
     """
     tall = A.rows > A.columns
     wide = A.adjoint() if tall else A  # As in the paper, bases live on the short side.
-    plan = make_plan(wide.rows, wide.columns, A.dtype, options, access_of(A))
+    plan = make_plan(wide.rows, wide.columns, A.dtype, options, _access(A))
     start = None if init is None else init[tall]
     found = Run(wide, plan, options, context).solve(start)
     if tall:
@@ -77,7 +77,7 @@ def decompose(
     return conclude(A, found, options, direct=plan.route is Route.DIRECT, measure=measure)
 
 
-def access_of(A: Matrix) -> Access:
+def _access(A: Matrix) -> Access:
     if isinstance(A, Dense):
         return Access.ENTRIES
     return Access.CHEAP_PASSES if A.in_memory else Access.DEAR_PASSES
@@ -154,14 +154,14 @@ class Run:
             return self.refine(joined(init, fresh, self.context), steps)
         if init.shape[1] < options.rank:
             return None
-        if not warm_start_pays(plan, A.rows, A.columns, options.rank):
+        if not warm_start_pays(plan, A.shape, options.rank):
             return None
         checked = check_warm_start(A, init, options.tol, self.context)
         if checked is None:
             return None
         if checked.accurate and options.tol is None:
             return Found(self._rescaled(checked.triplets), self._everyone(), 0, 1)
-        if plan.route is not Route.KRYLOV:
+        if plan.route is Route.FILTER:
             return None
         return self.refine(torch.cat([checked.triplets.Uh, checked.directions], dim=1), 0)
 

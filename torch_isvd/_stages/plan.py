@@ -84,11 +84,14 @@ def plan_route(
     return Plan(route, sketches, width, block, integrator, cost)
 
 
-def warm_start_pays(plan: Plan, rows: int, columns: int, rank: int) -> bool:
+def warm_start_pays(plan: Plan, shape: tuple[int, int, int], rank: int) -> bool:
     """Whether checking an earlier result is cheaper than following `plan` from nothing."""
+    batch, rows, columns = shape
     if rank + 4 * PROBE_WIDTH > rows or plan.route is Route.DIRECT:
         return False
-    products = 3 * _product(rows, columns, rank) + 16 * _product(rows, columns, PROBE_WIDTH)
+    probes = 2 * min(3 + math.log2(batch), 8)  # The slowest matrix of a batch sets the steps.
+    products = 2 * _product(rows, columns, rank + PROBE_WIDTH)
+    products += probes * _product(rows, columns, PROBE_WIDTH)
     cost = products + _EIGH * (3 * rank**2 + 2 * (4 * PROBE_WIDTH) ** 2)
     # A check that fails is wasted, so it must promise a clear gain.
     return plan.route is Route.KRYLOV or cost < 0.7 * plan.cost
@@ -110,14 +113,16 @@ def _candidates(
     if not dense:  # Krylov's work on the long side would outweigh a sparse product.
         return [Route.LANCZOS if has_room else Route.KRYLOV]
     may_form = rows <= _GRAM_SIDE or 8 * rows <= columns
-    return [Route.KRYLOV] + [Route.LANCZOS] * has_room + [Route.FILTER] * may_form
+    possible = {Route.KRYLOV: True, Route.LANCZOS: has_room, Route.FILTER: may_form}
+    return [route for route, applies in possible.items() if applies]
 
 
 def _lanczos_block(options: Options, access: Access) -> int:
     """The width that minimises the cost of the products, rounded to suit BLAS."""
     if options.oversample is not None:
         return options.rank + options.oversample
-    best = math.sqrt(options.rank * (_READING if access is Access.ENTRIES else 4) * 0.6)
+    reading = _READING if access is Access.ENTRIES else _READING / 4
+    best = math.sqrt(options.rank * reading * 2 / 3.3)  # From `size` in `_cost`.
     unit = 4 if best < 18 else 16
     return max(8, unit * round(best / unit))
 
