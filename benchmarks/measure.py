@@ -7,6 +7,9 @@ from collections.abc import Callable, Iterable, Mapping
 
 import torch
 
+NUMPY_PAUSE = 0.3
+"""After a call, NumPy's BLAS threads spin for a while, and would slow whoever is timed next."""
+
 
 def seconds(call: Callable[[], object], device: str = "cpu") -> float:
     start = time.perf_counter()
@@ -17,13 +20,18 @@ def seconds(call: Callable[[], object], device: str = "cpu") -> float:
 
 
 def interleaved(
-    calls: Mapping[str, Callable[[], object]], rounds: int, device: str = "cpu", budget: float = 4
+    calls: Mapping[str, Callable[[], object]],
+    rounds: int,
+    device: str = "cpu",
+    budget: float = 4,
+    pause: float = 0,
 ) -> dict[str, float]:
     """Each call's best time, taken in turns. A call drops out once it has used `budget` seconds."""
     times: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():
             if sum(times[name]) < budget:
+                time.sleep(pause)
                 times[name].append(seconds(call, device))
     return {name: min(values) for name, values in times.items()}
 

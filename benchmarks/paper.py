@@ -13,7 +13,8 @@ from . import hadamard
 from .measure import interleaved, machine, print_table
 
 PAPER = {"oversample": hadamard.OVERSAMPLE, "refine": 0}
-REPEATS = {9: 10, 11: 5, 13: 2}  # One beyond these; three times as many for a single sketch.
+REPEATS = {9: 10, 11: 5, 13: 2}  # One beyond these.
+SINGLE_REPEATS = 15  # One sketch is cheap, and its error varies most.
 
 
 def mean_error(d: int, repeats: int, **options) -> float:
@@ -26,7 +27,7 @@ def table(sizes: list[int]) -> None:
     def row(q: int, d: int) -> list[object]:
         cells: list[object] = [q, d]
         for count, printed in zip(hadamard.SKETCHES, hadamard.PRINTED[q, d], strict=True):
-            repeats = REPEATS.get(d, 1) * (3 if count == 1 else 1)
+            repeats = SINGLE_REPEATS if count == 1 else REPEATS.get(d, 1)
             error = mean_error(d, repeats, sketches=count, power_iters=q)
             cells.append(f"{error:.2e} ({error / printed:.2f})")
         return cells

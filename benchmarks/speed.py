@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from torch_isvd import isvd
 
-from .measure import interleaved, machine, peak_bytes, print_table, seconds
+from .measure import NUMPY_PAUSE, interleaved, machine, peak_bytes, print_table, seconds
 from .peers import tuned_peers
 from .workloads import SHAPES, value_error, workload
 
@@ -33,7 +33,7 @@ def compare(name: str, device: str, everyone: bool) -> list[tuple]:
     def scored(method: str) -> Callable[[], None]:
         return lambda: values.update({method: calls[method]()})
 
-    times = interleaved({method: scored(method) for method in calls}, 7, device, budget=3)
+    times = interleaved({method: scored(method) for method in calls}, 9, device, 3, NUMPY_PAUSE)
     results = []
     for method, call in calls.items():
         measurable = not method.startswith(("svds", "randomized")) and times[method] < 3

@@ -13,7 +13,7 @@ from tests.matrices import gradient, product, relative_error
 from torch_isvd import downdate, isvd, isvdvals, low_rank, update
 
 from .data import minilm_weights, package_folder
-from .measure import interleaved, machine, peak_bytes, print_table, seconds
+from .measure import NUMPY_PAUSE, interleaved, machine, peak_bytes, print_table, seconds
 from .peers import EQUAL_BELOW, fastest, svd_lowrank
 from .workloads import synthetic, value_error, workload
 
@@ -168,7 +168,7 @@ def sparse():
     n = next(n for n in range(3, 20) if good(sketched(20, n)))
     calls = {"isvd": lambda: isvd(A, 20).S, f"svds(tol={tol})": lambda: arpack(tol)}
     calls[f"randomized_svd(40, {n})"] = lambda: sketched(20, n)
-    for name, time in interleaved(calls, 3).items():
+    for name, time in interleaved(calls, 3, pause=NUMPY_PAUSE).items():
         yield ["10⁶ × 10⁵", f"`{name}`", f"{time:.2f}", f"{value_error(calls[name](), exact):.0e}"]
 
 
