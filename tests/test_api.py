@@ -11,6 +11,7 @@ from torch_isvd import (
     ConvergenceWarning,
     KolmogorovNagumo,
     WenYin,
+    downdate,
     integrate,
     isvd,
     isvd_ex,
@@ -220,6 +221,13 @@ def test_a_weak_spike_above_a_flat_bulk_is_found(spread, spike, convert):
     values = torch.cat([torch.tensor([spike]), torch.linspace(1, 1 - spread, 299)])
     A = with_spectrum(values, 300, 320, dtype=torch.float32)
     check_factors(A, 2, *isvd(convert(A), 2))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_first_of_equally_large_entries_is_positive(sign):
+    U = sign * torch.tensor([[0.0], [-0.5], [0.5], [0.5], [-0.5]])
+    found = downdate((U, torch.ones(1), torch.eye(1, 3)), columns=[2]).U
+    torch.testing.assert_close(found, -sign * U)
 
 
 def test_warm_start_halves_the_products():

@@ -90,9 +90,8 @@ def _column_means(X: Tensor | Operator, dtype: torch.dtype) -> Tensor:
     (*matrix, _, columns), values = as_entries(X)
     wide = doubled_dtype(dtype, X.device) or dtype  # A long running sum of like terms drifts.
     sums = torch.zeros(*batch, features, dtype=wide, device=X.device)
-    return (sums.index_put((*matrix, columns), values.to(wide), accumulate=True) / samples).to(
-        dtype
-    )
+    sums = sums.index_put((*matrix, columns), values.to(wide), accumulate=True)
+    return (sums / samples).to(dtype)
 
 
 def _project(rows: Tensor | Operator, V: Tensor) -> Tensor:

@@ -69,8 +69,9 @@ def fix_phases(U: Tensor, Vh: Tensor, factor: Tensor | float = 1.0) -> tuple[Ten
     The arguments may be overwritten.
     """
     if not U.is_complex():
-        low, high = U.detach().aminmax(dim=-2, keepdim=True)
-        sign = torch.where(high < -low, -factor, factor)
+        (low, at_low), (high, at_high) = U.detach().min(-2), U.detach().max(-2)
+        flip = torch.where(high == -low, at_low < at_high, high < -low)  # The first of equals.
+        sign = torch.where(flip[..., None, :], -factor, factor)
         return U.mul_(sign), Vh.mul_(sign.mT)
     pivot = U.abs().argmax(dim=-2, keepdim=True)
     phase = U.gather(-2, pivot).sgn() * factor
