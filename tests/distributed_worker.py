@@ -122,7 +122,7 @@ def fsdp_over_tensor_parallel(mesh):
         layer = nn.Linear(50, outputs, dtype=torch.float64)
         whole = layer.weight.detach().clone()
         exact = gradient(lambda A: product(*exact_svd(A, 3)).sin().sum(), whole)
-        parallelize_module(layer, grid["tensor"], style())
+        parallelize_module(layer, grid["tensor"], style)
         weight = fully_shard(layer, mesh=grid["data"]).weight
         factors = [x.full_tensor() for x in isvd(weight, 3, tol=1e-12)]
         check_factors(whole, 3, *factors)
