@@ -108,12 +108,12 @@ def _multiply(block: Tensor, matrix: Tensor) -> Tensor:
     if matrix.is_conj():  # A batched product would make a conjugated copy of the matrix.
         return _multiply(block.conj().resolve_conj(), matrix.conj()).conj().resolve_conj()
     if len(matrix) == 1 and matrix.numel() > COPY_LIMIT:
-        # With one large matrix, BLAS is up to a third quicker when that is the first operand,
-        # except against the grain of its memory with a very narrow block.
         if _suits_strips(matrix, block.shape[1]):
             strips = matrix[0].unflatten(1, (-1, _STRIP)).transpose(0, 1)
             product = torch.bmm(block.expand(len(strips), -1, -1), strips)
             return product.transpose(0, 1).flatten(1)[None]
+        # With one large matrix, BLAS is up to a third quicker when that is the first operand,
+        # except against the grain of its memory with a very narrow block.
         if block.shape[1] >= _NARROW:
             return torch.bmm(matrix.mT, block.mT).mT
         if is_column_major(matrix):

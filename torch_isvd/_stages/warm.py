@@ -9,12 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._linalg.blocks import combine, eps, project_out, row_norms
+from .._linalg.blocks import eps, project_out, row_norms
 from .._linalg.context import Context
 from .._linalg.orthonormal import orthonormalize
-from .._linalg.small import eigh, svd
+from .._linalg.small import eigh
 from .._matrices.base import Deflated, Matrix
-from .extract import PROMISED_ERROR, Triplets, value_errors
+from .extract import PROMISED_ERROR, Triplets, triplets_of, value_errors
 from .krylov import remaining_error
 from .lanczos import Lanczos
 from .plan import PROBE_WIDTH
@@ -46,9 +46,7 @@ def check_warm_start(
     right, _ = orthonormalize(A.left(start), context)
     image, fresh = A.right(right).split([rank, PROBE_WIDTH], dim=1)
     left, factor = orthonormalize(image, context)
-    Wh, S, Zh = svd(factor.mH)
-    S = S + 0 * factor.real.sum((-2, -1))[:, None]  # Keeps NaN, which `svd` drops.
-    triplets = Triplets(combine(Wh, left), S, combine(Zh, right[:, :rank]))
+    Uh, S, _ = triplets = triplets_of(left, factor.mH, right[:, :rank], rank)
 
     slack = PROMISED_ERROR / 2 if tol is None else min(tol, PROMISED_ERROR / 2)
     ceiling = S[:, -1] * (1 + slack) + 16 * eps(S) * S[:, 0]
@@ -56,7 +54,7 @@ def check_warm_start(
     if found is None:
         return None
     beyond, directions = found
-    residuals = row_norms(combine(Zh, project_out(image, start[:, :rank])))
+    residuals = S * row_norms(project_out(Uh, start[:, :rank]))  # The part of A v outside `init`.
     error = value_errors(S, residuals, beyond)
     return Checked(triplets, directions, not A.anywhere(error > _TARGET_ERROR))
 
