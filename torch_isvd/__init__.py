@@ -10,9 +10,11 @@ from ._compression.storage import load, save
 from ._files.decompose import FileSVD, decompose_file
 from ._integrators import Direct, Integrator, KolmogorovNagumo, Pairwise, WenYin
 from ._matrices.operator import Operator
+from ._matrices.product import Product
 from ._op.api import isvd, isvd_ex, isvdvals, low_rank
 from ._op.integrate import integrate
 from ._op.results import ConvergenceWarning, Info, SVDResult, SVDResultEx
+from ._spectral.truncate import Truncation, truncate
 
 __all__ = [
     "CompressionReport",
@@ -26,8 +28,10 @@ __all__ = [
     "Operator",
     "PCAResult",
     "Pairwise",
+    "Product",
     "SVDResult",
     "SVDResultEx",
+    "Truncation",
     "Uncertainty",
     "WenYin",
     "compress",
@@ -42,6 +46,7 @@ __all__ = [
     "nn",
     "pca",
     "save",
+    "truncate",
     "uncertainty",
     "update",
 ]

@@ -2,11 +2,13 @@
 
 import numbers
 
+import numpy as np
 import torch
 
 
 def check_count(name: str, value: object, minimum: int = 0) -> int:
     """Return `value` as an integer that is at least `minimum`."""
+    value = _unwrapped(value)
     if isinstance(value, bool) or not isinstance(value, (int, torch.SymInt, numbers.Integral)):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     count = value if isinstance(value, (int, torch.SymInt)) else int(value)
@@ -19,6 +21,7 @@ def check_number(
     name: str, value: object, *, at_most: float | None = None, allow_zero: bool = False
 ) -> float:
     """Return `value` as a finite, positive float."""
+    value = _unwrapped(value)
     if isinstance(value, bool) or not isinstance(value, (float, numbers.Real)):
         raise TypeError(f"{name} must be a number, got {value!r}")
     number = float(value)
@@ -28,6 +31,12 @@ def check_number(
         high = "finite" if at_most is None else f"at most {at_most:g}"
         raise ValueError(f"{name} must be {low} and {high}, got {value}")
     return number
+
+
+def _unwrapped(value: object) -> object:
+    """The Python number in a 0-d tensor or array; anything else as it is."""
+    is_scalar = isinstance(value, (torch.Tensor, np.ndarray)) and value.ndim == 0
+    return value.item() if is_scalar else value  # type: ignore[attr-defined]
 
 
 def check_dtype(name: str, dtype: object) -> None:

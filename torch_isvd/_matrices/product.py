@@ -1,0 +1,123 @@
+"""A product of two factors, and the small matrix that has the same singular values."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import check_dtype
+from .._linalg.blocks import eps, identity_like, magnitude
+from .._linalg.precision import working_dtype
+from .._stages.extract import fix_phases
+from .._stages.tail import zero_level
+from .._tracing import may_be_differentiated, traceable_precision
+from .foreign import to_dense
+from .operator import Operator
+
+
+class Product(Operator):
+    """`B @ C` as input to any decomposition. It is never formed, and gradients reach both factors.
+
+    The result is exact, and takes time linear in m and n. The options that steer the iteration are
+    checked, and have nothing to change.
+
+    Args:
+        B: `(*, m, r)`.
+        C: `(*, r, n)`. The batch dimensions broadcast, and the dtypes are promoted.
+
+    Example:
+        >>> from torch_isvd import isvdvals
+        >>> isvdvals(Product(torch.ones(90_000, 2), torch.ones(2, 40_000)), 1).round(decimals=-2)
+        tensor([120000.])
+    """
+
+    def __init__(self, B: Any, C: Any) -> None:
+        B, C = to_dense(B, "B"), to_dense(C, "C")
+        check_dtype("B", B.dtype)
+        check_dtype("C", C.dtype)
+        mismatch = "B and C must have shapes (*, m, r) and (*, r, n) with batches that broadcast"
+        sizes = zip(B.shape[:-2][::-1], C.shape[:-2][::-1], strict=False)
+        clash = any(b != c and b != 1 and c != 1 for b, c in sizes)
+        if B.ndim < 2 or C.ndim < 2 or B.shape[-1] != C.shape[-2] or clash:
+            raise ValueError(f"{mismatch}, got {tuple(B.shape)} and {tuple(C.shape)}")
+        if B.device != C.device:
+            raise ValueError(f"B and C must be on one device, got {B.device} and {C.device}")
+        self.B, self.C = B, C
+        batch = torch.broadcast_tensors(B[..., :0, :0], C[..., :0, :0])[0].shape[:-2]
+        self.shape = torch.Size((*batch, B.shape[-2], C.shape[-1]))
+        self.dtype, self.device = torch.promote_types(B.dtype, C.dtype), B.device
+
+    def matmul(self, X: Tensor) -> Tensor:
+        return self.B.to(self.dtype) @ (self.C.to(self.dtype) @ X)
+
+    def rmatmul(self, Y: Tensor) -> Tensor:
+        return self.C.to(self.dtype).mH @ (self.B.to(self.dtype).mH @ Y)
+
+
+class Reduced:
+    """`B C = left @ small @ rightᴴ`, for orthonormal bases with at least `rank` columns.
+
+    Decompose `small` to `tol`, and `lift` its factors. `center` subtracts the columns' means.
+    """
+
+    def __init__(self, A: Product, rank: int, *, center: bool) -> None:
+        dtype = working_dtype(A.dtype)
+        B, self.C = A.B.to(dtype), A.C.to(dtype)
+        self.B = B - B.mean(-2, keepdim=True) if center else B
+        with traceable_precision(A.device):
+            self.left, first = _factorize(self.B, rank)
+            self.right, second = _factorize(self.C.mH, rank)
+            self.small = first @ second.mH
+        self.tol = eps(B) ** 0.75  # Close to rounding, with room for it to grow with the size.
+
+    def lift(self, W: Tensor, S: Tensor, Zh: Tensor) -> tuple[Tensor, Tensor]:
+        """`U` and `Vh` of the product, from the triplets of `small`."""
+        U, Vh = self._lift(W, S, Zh)
+        if U.numel() > 0:
+            U, Vh = fix_phases(U, Vh)
+        return U.resolve_conj().contiguous(), Vh.resolve_conj().contiguous()
+
+    def lift_subspaces(self, W: Tensor, core: Tensor, Zh: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`U @ core @ Vh`, `U` and `Vh`, for a core that is diagonal in value only."""
+        U, Vh = self._lift(W, core.diagonal(dim1=-2, dim2=-1).real, Zh)
+        with traceable_precision(U.device):
+            return U @ core @ Vh, U, Vh
+
+    def _lift(self, W: Tensor, S: Tensor, Zh: Tensor) -> tuple[Tensor, Tensor]:
+        with traceable_precision(W.device):
+            U, Vh = self.left @ W, Zh @ self.right.mH
+            if not may_be_differentiated(self.small):
+                return U, Vh
+            # A basis that is held constant misses the part of du = dA v / σ that lies outside it.
+            # These terms are zero in value, and supply that part.
+            S = S.detach()
+            divisor = torch.where(zero_level(S) < S, S, torch.inf)[..., None, :]
+            dU = _change_outside(self.left, self.B @ ((self.C @ Vh.mH).detach() / divisor))
+            dV = _change_outside(self.right, self.C.mH @ ((self.B.mH @ U).detach() / divisor))
+            return U + dU, Vh + dV.mH
+
+
+def _factorize(factor: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    """`Q, R` with `Q R = factor`, where Q has at least `width` orthonormal columns.
+
+    QR's derivative divides by R, so Q is held constant where the columns are nearly dependent, as
+    those of a new LoRA adapter are.
+    """
+    rows, columns = factor.shape[-2:]
+    padded = torch.nn.functional.pad(factor.detach(), (0, max(width - columns, 0)))
+    Q, R = torch.linalg.qr(padded)
+    if not may_be_differentiated(factor):
+        return Q, R[..., :columns]
+    if max(width, 1) <= columns < rows:
+        R = R / magnitude(R, (-2, -1))
+        inverse = torch.linalg.solve_triangular(R, identity_like(R), upper=True)
+        # The derivative then keeps at least half of its digits.
+        independent = inverse.abs().amax((-2, -1), keepdim=True) < eps(R) ** -0.5
+        Q = torch.linalg.qr(torch.where(independent, factor, Q)).Q
+    return Q, Q.mH @ factor
+
+
+def _change_outside(basis: Tensor, columns: Tensor) -> Tensor:
+    """Zero, with the derivative of the part of `columns` outside `basis`."""
+    outside = columns - basis @ (basis.mH @ columns)
+    return outside - outside.detach()

@@ -1,0 +1,1 @@
+"""Calls that choose the rank from the singular values, or change those values."""

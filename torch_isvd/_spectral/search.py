@@ -1,0 +1,115 @@
+"""Decomposing at trial ranks until a rule is settled.
+
+An accurate decomposition should be paid for once. So rough probes, each a few passes over A, come
+first and predict the rank. Every call starts from the factors of the one before.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._linalg.blocks import magnitude
+from .._linalg.precision import working_dtype
+from .._matrices.norms import squared_norm
+from .._matrices.operator import Operator
+from .._matrices.product import Product
+from .._op.arguments import Keywords, check_init
+from . import engine
+from .rule import Rule, Spectrum
+
+_FIRST_PROBE = 16  # Narrower products are no quicker: reading A is what they cost.
+_PROBE_GROWTH = 4  # All earlier probes together then cost a third of the last.
+_TRUSTED_REACH = 1.5  # A prediction is believed up to this multiple of the values seen.
+_MARGIN = 1.15  # Spare triplets cost far less than the second call that a near miss needs.
+_LEAST_GROWTH = 1.5  # After a miss. It keeps the number of calls logarithmic.
+
+# Above the short side over this, a call costs about one dense factorization whatever its rank. Then
+# probes save nothing, and a wide margin is nearly free.
+_HIGH_RANK = 8
+_HIGH_RANK_MARGIN = 2
+
+
+class Found(NamedTuple):
+    """The last call's factors, their values, and the `(*, 1)` rank that each matrix keeps."""
+
+    factors: Sequence[Tensor]
+    spectrum: Spectrum
+    rank: Tensor
+
+
+def search(
+    A: Tensor | Operator,
+    rule: Rule,
+    options: Keywords,
+    decompose: Callable[[int, Keywords], Sequence[Tensor]],
+    norm: Tensor | None = None,
+) -> Found:
+    """Call `decompose(rank, options)` until it has all the triplets that `rule` keeps.
+
+    It returns `U`, then `S` or a diagonal core, then `Vh`. `norm` is A's `(*, 1)` Frobenius norm,
+    if the caller knows it.
+    """
+    count = min(A.shape[-2:])
+    U, Vh = check_init(options.get("init"), A.shape, working_dtype(A.dtype), A.device)
+
+    def started(rank: int, settings: Keywords) -> Keywords:
+        if U is None or Vh is None or U.shape[-1] == 0:
+            return {**settings, "init": None}
+        return {**settings, "init": (U[..., :rank], None, Vh[..., :rank, :])}
+
+    def observe(factors: Sequence[Tensor]) -> Spectrum:
+        nonlocal U, Vh, norm
+        U, S, Vh = (factor.detach() for factor in factors)
+        S = S.diagonal(dim1=-2, dim2=-1).real if S.ndim == U.ndim else S
+        norm = _frobenius_norm(A, S) if norm is None else norm
+        return Spectrum.of(S, norm, count)
+
+    def predict(spectrum: Spectrum) -> int:
+        return int(rule.apply(spectrum.extended())[0].max())
+
+    if isinstance(A, Product):  # Its values beyond the inner size are zero.
+        rank = count = max(1, min(count, A.B.shape[-1]))
+        factors = decompose(rank, options)
+        spectrum = observe(factors)
+        return Found(factors, spectrum, rule.apply(spectrum)[0])
+
+    wanted = count
+    if U is not None and U.shape[-1] > 0:
+        wanted = U.shape[-1]
+    elif rule.limit <= _FIRST_PROBE // 2:  # The probe would cost as much as the answer.
+        wanted = rule.limit
+    else:
+        width = _FIRST_PROBE
+        while width * _HIGH_RANK <= count:
+            with torch.no_grad():
+                probe = engine.triplets(A, width, started(width, _rough(options)), strict=False)
+            wanted = predict(observe(probe))
+            if wanted <= _TRUSTED_REACH * width:
+                break
+            width = min(_PROBE_GROWTH * width, wanted)
+
+    while True:
+        margin = _HIGH_RANK_MARGIN if wanted * _HIGH_RANK > count else _MARGIN
+        rank = min(math.floor(margin * wanted) + 1, rule.limit)  # One more shows where to cut.
+        factors = decompose(rank, started(rank, options))
+        spectrum = observe(factors)
+        ranks, settled = rule.apply(spectrum)
+        if settled.all():
+            return Found(factors, spectrum, ranks)
+        wanted = max(predict(spectrum), math.ceil(_LEAST_GROWTH * rank))
+
+
+def _rough(options: Keywords) -> Keywords:
+    """The options of a probe: fixed work, with enough spare columns to steady its last values."""
+    seed, memory = options.get("seed", 0), options.get("max_memory")
+    return {"sketches": 1, "oversample": 8, "refine": 1, "seed": seed, "max_memory": memory}
+
+
+def _frobenius_norm(A: Tensor | Operator, S: Tensor) -> Tensor:
+    """`(*, 1)`, and NaN for an operator: a `Product` shows all of its values, so it needs none."""
+    unit = magnitude(S, -1)
+    squares = squared_norm(A.detach(), unit[..., 0]) if isinstance(A, Tensor) else None
+    return unit * (torch.nan if squares is None else squares.sqrt()[..., None])

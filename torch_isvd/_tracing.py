@@ -1,0 +1,34 @@
+"""What plain PyTorch code around the op must know about compilers and `torch.func`."""
+
+from contextlib import AbstractContextManager
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from ._linalg.precision import full_precision
+
+
+def may_be_differentiated(tensor: Tensor) -> bool:
+    """False only when it is certain that no derivative will be taken through `tensor`."""
+    return (
+        torch.compiler.is_compiling()
+        or tensor.requires_grad
+        or torch._C._are_functorch_transforms_active()
+        or forward_ad.unpack_dual(tensor).tangent is not None
+    )
+
+
+def values_are_readable(device: torch.device) -> bool:
+    """Whether Python may branch on values: not while compiling, under `vmap`, or on meta."""
+    if torch.compiler.is_compiling() or device.type == "meta":
+        return False
+    transforms = torch._C._functorch.get_interpreter_stack() or ()
+    return all(each.key() != torch._C._functorch.TransformType.Vmap for each in transforms)
+
+
+def traceable_precision(device: torch.device) -> AbstractContextManager[object]:
+    """`full_precision`, or the part of it that a compiler can trace, which leaves TF32 as it is."""
+    if torch.compiler.is_compiling():
+        return torch.autocast(device.type, enabled=False)
+    return full_precision(device)
