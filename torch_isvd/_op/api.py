@@ -1,12 +1,12 @@
 """`isvd` and its variants."""
 
-from collections.abc import Sequence
 from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
 from .._integrators import Integrator
+from .._matrices.foreign import to_torch
 from .arguments import Keywords, Sampling, Seed
 from .custom_ops import MEASURE, PRODUCT, RAISE, WARN
 from .dispatch import is_dense, run
@@ -24,7 +24,7 @@ def isvd(
     integrator: Integrator | None = None,
     tol: float | None = None,
     seed: Seed = 0,
-    init: Sequence[Any] | None = None,
+    init: Any = None,
     sampling: Sampling = "gaussian",
     max_memory: int | None = None,
 ) -> SVDResult:
@@ -111,6 +111,7 @@ def low_rank(A: Any, rank: int, **options: Unpack[Keywords]) -> Tensor:
 
 def low_rank_and_factors(A: Any, rank: int, options: Keywords) -> tuple[Tensor, ...]:
     """The result of `low_rank`, then `U`, `Vh` and which matrices are finite."""
+    A = to_torch(A)
     product, U, _, Vh, finite, *_ = run(A, rank, options, PRODUCT + WARN)
     if is_dense(A) and (rank == A.shape[-2] or rank == A.shape[-1]):
         # Nothing is cut, so this is the identity, even where values are zero.

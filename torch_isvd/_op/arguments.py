@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._checks import check_count, check_dtype, check_number
 from .._integrators import INTEGRATORS, Integrator
+from .._matrices.foreign import factors_from
 from .._stages.options import Options
 
 Seed = int | torch.Generator | None
@@ -24,7 +25,7 @@ class Keywords(TypedDict, total=False):
     integrator: Integrator | None
     tol: float | None
     seed: Seed
-    init: Sequence[Any] | None
+    init: Any
     sampling: Sampling
     max_memory: int | None
 
@@ -121,14 +122,11 @@ def check_rank(rank: int, shape: Sequence[int]) -> None:
 
 def factors_of(name: str, result: object) -> tuple[Tensor, Any, Tensor]:
     """The first three fields of an earlier result. S is not checked: a warm start ignores it."""
-    parts = result[:3] if isinstance(result, (tuple, list)) else ()
-    if len(parts) < 3 or not (isinstance(parts[0], Tensor) and isinstance(parts[2], Tensor)):
-        raise TypeError(f"{name} must be an earlier result (U, S, Vh), got {type(result).__name__}")
-    return parts[0], parts[1], parts[2]
+    return factors_from(name, result)
 
 
 def check_init(
-    init: Sequence[Any] | None, shape: Sequence[int], dtype: torch.dtype, device: torch.device
+    init: Any, shape: Sequence[int], dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor] | tuple[None, None]:
     """The warm start's `U` and `Vh`, detached, in `dtype`, and broadcast over A's batch."""
     if init is None:
@@ -136,6 +134,8 @@ def check_init(
     U, _, Vh = factors_of("init", init)
     U, Vh = U.detach(), Vh.detach()
     batch = tuple(shape[:-2])
+    if U.ndim >= 2 and Vh.shape[-2:] == (shape[-1], U.shape[-1]) and U.shape[-1] != shape[-1]:
+        Vh = Vh.mH  # It is V, as `compat` returns it.
     if not (
         U.ndim >= 2
         and tuple(U.shape[:-2]) in ((), batch)

@@ -5,11 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checks import check_count
 from .._linalg.precision import working_dtype
 from .._matrices.base import Source
 from .._matrices.centered import Centered
 from .._matrices.foreign import to_torch
 from .._matrices.operator import Operator, OperatorMatrix
+from .._matrices.product import Product, Reduced
 from .._matrices.sparse import Sparse
 from . import functions
 from .arguments import Keywords, check_call, check_init, draw_seed, unpack
@@ -27,7 +29,9 @@ def is_dtensor(A: object) -> bool:
 
 def run(A: Any, rank: int, keywords: Keywords, flags: int) -> tuple[Tensor, ...]:
     """The product (if `flags` ask for it), the factors, and the fields of `Info`."""
-    A = to_torch(A)
+    A, rank = to_torch(A), check_count("rank", rank)
+    if isinstance(A, Product):
+        return _run_product(A, rank, keywords, flags)
     if is_dense(A):
         return run_dense(A, rank, keywords, flags)
     if is_dtensor(A):
@@ -50,6 +54,19 @@ def run_dense(A: Tensor, rank: int, keywords: Keywords, flags: int) -> tuple[Ten
         # Export keeps the op, since its graph would differentiate through the inlined stages.
         flags += INLINE if plain and not torch.compiler.is_exporting() else 0
     return functions.decompose(A, U, Vh, seed, flags, packed)
+
+
+def _run_product(A: Product, rank: int, keywords: Keywords, flags: int) -> tuple[Tensor, ...]:
+    check_call(A, rank, keywords)
+    check_init(keywords.get("init"), A.shape, working_dtype(A.dtype), A.device)
+    reduced = Reduced(A, rank, center=bool(flags & CENTER))
+    exact: Keywords = {"tol": min(reduced.tol, keywords.get("tol") or reduced.tol)}
+    product, U, S, Vh, *info = run_dense(reduced.small, rank, exact, flags - (flags & CENTER))
+    if flags & PRODUCT:
+        product, U, Vh = reduced.lift_subspaces(U, S, Vh)
+    else:
+        U, Vh = reduced.lift(U, S, Vh)
+    return product.to(A.dtype), U, S, Vh, *info
 
 
 def as_source(A: Tensor | Operator, *, strict: bool) -> Source:

@@ -5,6 +5,7 @@ from typing import Unpack
 from torch import Tensor
 
 from .._linalg.precision import working_dtype
+from .._matrices.foreign import to_dense
 from .._op.api import low_rank
 from .._op.arguments import Keywords
 from .._op.custom_ops import WARN
@@ -32,7 +33,7 @@ def tail_energy(A: Tensor, rank: int, **options: Unpack[Keywords]) -> Tensor:
         >>> tail_energy(torch.diag(torch.tensor([3.0, 2.0, 1.0])), 1)
         tensor(5.)
     """
-    if isinstance(A, Tensor) and A.is_floating_point():
-        A = A.to(working_dtype(A.dtype))
+    A = to_dense(A, "A")
+    A = A.to(working_dtype(A.dtype))
     rest = low_rank(A, rank, **options) - A
     return (rest.conj() * rest).real.sum((-2, -1))
