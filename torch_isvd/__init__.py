@@ -1,6 +1,6 @@
 """Truncated SVD for PyTorch: batched, differentiable, compilable."""
 
-from . import nn
+from . import compat, nn
 from ._analysis.pca import PCAResult, pca
 from ._analysis.uncertainty import Uncertainty, uncertainty
 from ._analysis.update import downdate, update
@@ -14,6 +14,7 @@ from ._matrices.product import Product
 from ._op.api import isvd, isvd_ex, isvdvals, low_rank
 from ._op.integrate import integrate
 from ._op.results import ConvergenceWarning, Info, SVDResult, SVDResultEx
+from ._spectral.maps import soft_threshold, spectral_map
 from ._spectral.truncate import Truncation, truncate
 
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "Truncation",
     "Uncertainty",
     "WenYin",
+    "compat",
     "compress",
     "decompose_file",
     "downdate",
@@ -46,6 +48,8 @@ __all__ = [
     "nn",
     "pca",
     "save",
+    "soft_threshold",
+    "spectral_map",
     "truncate",
     "uncertainty",
     "update",

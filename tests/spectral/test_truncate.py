@@ -133,6 +133,7 @@ def test_warm_start_of_too_low_a_rank_and_compiled_caller():
         ({"energy": 90}, ValueError, "energy.*got 90"),
         ({"rtol": -1}, ValueError, "rtol.*got -1"),
         ({"atol": torch.ones(3)}, ValueError, r"atol.*\(3,\)"),
+        ({"atol": torch.tensor(torch.nan)}, ValueError, "atol must be finite"),
         ({"max_rank": 2.5}, TypeError, "max_rank.*got 2.5"),
         ({"energy": 0.5, "frobenius_norm": 1}, ValueError, "operators only"),
         ({"energy": 0.5, "niter": 1}, TypeError, "niter"),

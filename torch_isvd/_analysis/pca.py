@@ -6,8 +6,10 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
+from .._linalg.blocks import magnitude
 from .._linalg.precision import doubled_dtype
-from .._matrices.foreign import to_torch
+from .._matrices.foreign import to_dense, to_torch
+from .._matrices.norms import squared_norm
 from .._matrices.operator import Operator
 from .._matrices.sparse import SAMPLED_ENTRIES, as_entries
 from .._op.arguments import Keywords
@@ -25,6 +27,7 @@ class PCAResult:
         Vh: `(*, rank, features)`; its rows are the principal directions.
         mean: `(*, features)`; zero if `center=False`.
         explained_variance: `(*, rank)`; `S² / (samples - 1)`.
+        frobenius_norm: `(*)`; that of `X - mean`. `None` if X was an operator.
     """
 
     U: Tensor
@@ -32,6 +35,18 @@ class PCAResult:
     Vh: Tensor
     mean: Tensor
     explained_variance: Tensor
+    frobenius_norm: Tensor | None = None
+
+    @property
+    def explained_variance_ratio(self) -> Tensor:
+        """`(*, rank)`; each component's share of the total variance, or zero if there is none."""
+        if self.frobenius_norm is None:
+            raise ValueError(
+                "explained_variance_ratio needs the total variance, which an operator does not "
+                "give and release 0.1.0 did not save; divide explained_variance by it yourself"
+            )
+        norm = self.frobenius_norm[..., None]
+        return (self.S / torch.where(norm == 0, 1, norm)).square()
 
     def transform(self, rows: Any) -> Tensor:
         """The `(*, count, rank)` coordinates of new `(*, count, features)` rows, sparse too."""
@@ -47,6 +62,18 @@ class PCAResult:
         centered = rows - mean
         coordinates = centered @ V.to(centered.dtype)
         return coordinates.squeeze(-2) if rows.ndim == 1 else coordinates
+
+    def inverse_transform(self, scores: Any) -> Tensor:
+        """The `(*, count, features)` rows that have these `(*, count, rank)` coordinates."""
+        scores = to_dense(scores, "scores")
+        if scores.ndim == 0 or scores.shape[-1] != self.Vh.shape[-2]:
+            raise ValueError(
+                f"scores must have {self.Vh.shape[-2]} components in the last dimension, "
+                f"got shape {tuple(scores.shape)}"
+            )
+        dtype = torch.promote_types(scores.dtype, self.Vh.dtype)
+        rows = scores.to(dtype) @ self.Vh.to(dtype)
+        return rows + (self.mean if scores.ndim == 1 else self.mean[..., None, :])
 
 
 torch.export.register_dataclass(PCAResult, serialized_type_name="torch_isvd.PCAResult")
@@ -79,7 +106,17 @@ def pca(X: Any, rank: int, *, center: bool = True, **options: Unpack[Keywords]) 
         mean = X.mean(-2, dtype=U.dtype)
     else:
         mean = _column_means(X, U.dtype)
-    return PCAResult(U, S, Vh, mean, S**2 / max(samples - 1, 1))
+    norm = _frobenius_norm(X, S, mean if center else None)
+    return PCAResult(U, S, Vh, mean, S**2 / max(samples - 1, 1), norm)
+
+
+def _frobenius_norm(X: Tensor | Operator, S: Tensor, mean: Tensor | None) -> Tensor | None:
+    unit = magnitude(torch.nn.functional.pad(S.detach(), (0, 1)), -1)[..., 0]  # 1 at rank 0.
+    squares = squared_norm(X, unit, mean)
+    if squares is None:
+        return None
+    zero = squares == 0  # Where the root has no derivative.
+    return torch.where(zero, 0, unit * torch.where(zero, 1, squares).sqrt())
 
 
 def _column_means(X: Tensor | Operator, dtype: torch.dtype) -> Tensor:

@@ -7,19 +7,20 @@ import torch
 from torch import Tensor
 
 from .._linalg.precision import full_precision
+from .._matrices.foreign import factors_from, to_dense, to_torch
 from .._op.api import isvd
-from .._op.arguments import factors_of
 from .._op.results import SVDResult
 from .._stages.extract import fix_phases
+from .pca import PCAResult
 
 Index = Tensor | Sequence[int] | slice | int
 
 
 def update(
-    result: Sequence[Any],
+    result: Any,
     *,
-    rows: Tensor | None = None,
-    columns: Tensor | None = None,
+    rows: Any = None,
+    columns: Any = None,
     rank: int | None = None,
 ) -> SVDResult:
     """The decomposition after appending `rows (*, r, n)` or `columns (*, m, c)`.
@@ -43,13 +44,15 @@ def update(
     if (rows is None) == (columns is None):
         raise ValueError("update takes exactly one of rows and columns")
     name, new, axis = ("rows", rows, -1) if columns is None else ("columns", columns, -2)
-    if not isinstance(new, Tensor) or new.layout != torch.strided:
-        raise TypeError(f"{name} must be a dense tensor, got {type(new).__name__}")
+    new = to_torch(new, name)
+    if not isinstance(new, Tensor):
+        raise TypeError(f"{name} must be a tensor or an array, got an operator")
     shape = (*U.shape[:-1], Vh.shape[-1])
     if new.ndim != len(shape) or new.shape[:-2] != shape[:-2] or new.shape[axis] != shape[axis]:
         raise ValueError(f"{name} of shape {tuple(new.shape)} do not fit a matrix of shape {shape}")
     if new.is_complex() and not U.is_complex():
         raise TypeError(f"{name} are {new.dtype}, but the decomposition is real")
+    new = new.to_dense()  # It is no larger than the matrix that is decomposed below.
     if columns is not None:
         U, Vh, new = Vh.mH, U.mH, new.mH
     kept = S.shape[-1]
@@ -61,9 +64,7 @@ def update(
     return _result(U, S, Vh) if columns is None else _result(Vh.mH, S, U.mH)
 
 
-def downdate(
-    result: Sequence[Any], *, rows: Index | None = None, columns: Index | None = None
-) -> SVDResult:
+def downdate(result: Any, *, rows: Index | None = None, columns: Index | None = None) -> SVDResult:
     """The decomposition after removing the `rows`, the `columns`, or both, at these indices.
 
     It is exactly that of `U diag(S) Vh` without them. The rank falls if fewer than that are left.
@@ -95,12 +96,16 @@ def _without(name: str, index: Index, U: Tensor, S: Tensor, Vh: Tensor) -> tuple
     return U, S, Zh @ Vh
 
 
-def _factors(result: Sequence[Any]) -> tuple[Tensor, Tensor, Tensor]:
-    U, S, Vh = parts = factors_of("result", result)
-    if not isinstance(S, Tensor):
-        raise TypeError(f"result's S must be a tensor, got {type(S).__name__}")
+def _factors(result: Any) -> tuple[Tensor, Tensor, Tensor]:
+    if isinstance(result, PCAResult):
+        raise TypeError(
+            "result cannot be a PCAResult, since other rows have another mean; to hold the mean "
+            "fixed, pass (result.U, result.S, result.Vh) and centred rows"
+        )
+    U, S, Vh = factors_from("result", result)
+    S = to_dense(S, "result's S")
     if U.ndim < 2 or not S.shape == (*U.shape[:-2], U.shape[-1]) == Vh.shape[:-1]:
-        shapes = [tuple(part.shape) for part in parts]
+        shapes = [tuple(part.shape) for part in (U, S, Vh)]
         raise ValueError(f"result must be (U, S, Vh) of matching shapes, got {shapes}")
     return U, S, Vh
 

@@ -88,6 +88,8 @@ def factors_from(name: str, result: Any) -> tuple[Tensor, Any, Tensor]:
 
 
 def _floating(tensor: Tensor) -> Tensor:
+    if tensor.layout == torch._mkldnn:  # type: ignore[attr-defined]
+        tensor = tensor.to_dense()
     if tensor.dtype in _INTEGERS:  # As in PyTorch's own arithmetic.
         return tensor.to(working_dtype(torch.get_default_dtype()))
     if tensor.dtype.is_floating_point and tensor.dtype.itemsize == 1:

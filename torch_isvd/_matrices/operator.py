@@ -7,8 +7,14 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .._checks import check_count, check_dtype
+from .._linalg.blocks import magnitude
+from .._linalg.context import Context
 from .._linalg.precision import working_dtype
 from .base import Source
+
+_PROBES = 3  # Random vectors on each side. Their 9 pairs measure a mismatch to about a third.
+_MISMATCH = 1e-3  # Relative to A's norm. A tenth of the accuracy promised for the values.
+_ROUNDING_MARGIN = 10  # A mismatch within this multiple of the products' own noise is that noise.
 
 
 class Operator:
@@ -63,6 +69,7 @@ class OperatorMatrix(Source):
         super().__init__(flat, working_dtype(operator.dtype), operator.device)
         self._operator, self._strict = operator, strict
         self._watching, self._differentiable = torch.is_grad_enabled(), False
+        self._probes: dict[str, tuple[Tensor, Tensor]] = {}  # Random rows, and their products.
 
     def left(self, block: Tensor) -> Tensor:
         return self._product("rmatmul", block)
@@ -83,6 +90,42 @@ class OperatorMatrix(Source):
         return left, torch.zeros_like(V) if right is None else right
 
     def _product(self, name: str, block: Tensor) -> Tensor:
+        if name in self._probes:
+            return self._checked_product(name, block)
+        # The probes ride along with each side's first product, so they cost no pass over A.
+        context = Context.seeded(-1 - len(self._probes), self.device, adaptive=False)
+        probes = context.gaussian(_PROBES, block.shape[-1], self.dtype, self.device)
+        both = torch.cat([block, probes.expand(len(block), -1, -1)], dim=1)
+        product = self._checked_product(name, both)
+        self._probes[name] = probes, product[:, -_PROBES:].clone()
+        if len(self._probes) == 2:
+            self._require_adjoint()
+        return product[:, :-_PROBES].contiguous()
+
+    def _require_adjoint(self) -> None:
+        """Compare `⟨y, A x⟩` with `⟨Aᴴ y, x⟩`. A non-finite matrix passes, to be reported later."""
+        (x, Ax), (y, Ahy) = self._probes["matmul"], self._probes["rmatmul"]
+        unit = torch.maximum(magnitude(Ax, (-2, -1)), magnitude(Ahy, (-2, -1)))
+        forward, back = (Ax / unit) @ y.mH, x @ (Ahy / unit).mH
+        norm = torch.linalg.matrix_norm
+        mismatch, size = norm(forward - back), torch.maximum(norm(forward), norm(back))
+        if not (mismatch > _MISMATCH * size).any():
+            return
+        # The functions may work in low precision, or subtract nearly equal terms. Scaling their
+        # input changes nothing but that noise, and so measures it.
+        noise = torch.zeros_like(size)
+        for name, given, other in ("matmul", x, y), ("rmatmul", y, x):
+            change = 3 * self._checked_product(name, given / 3) - self._checked_product(name, given)
+            noise += norm(change / unit @ other.mH)
+        wrong = mismatch > _MISMATCH * size + _ROUNDING_MARGIN * noise
+        if wrong.any():
+            raise ValueError(
+                "the operator's two products are not adjoint: ⟨y, A x⟩ and ⟨Aᴴ y, x⟩ differ by "
+                f"{float((mismatch / size)[wrong].max()):.1%} for random x and y; rmatmul (or "
+                "rmatvec) must apply the conjugate transpose, and both must treat columns alone"
+            )
+
+    def _checked_product(self, name: str, block: Tensor) -> Tensor:
         # Only running them shows whether the functions use a tensor that wants a gradient.
         with torch.set_grad_enabled(self._watching and not self._differentiable):
             result = self._call(name, block.mH.expand(self.batch, -1, -1))

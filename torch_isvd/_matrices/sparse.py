@@ -1,4 +1,4 @@
-"""Sparse COO, CSR and CSC tensors. A batch is multiplied as one block-diagonal matrix."""
+"""Sparse tensors of every layout. A batch is multiplied as one block-diagonal matrix."""
 
 import itertools
 import warnings
@@ -9,11 +9,14 @@ from torch import Tensor
 
 from .._linalg.precision import working_dtype
 from .base import Source, gradient_factors
+from .operator import Operator
 
 SAMPLED_ENTRIES = 2**22
 """How many numbers may be gathered from dense factors at once, for a run of stored entries."""
 
 _PANEL_ENTRIES = 2**20
+_BLOCKED = (torch.sparse_bsr, torch.sparse_bsc)
+_BY_COLUMNS = (torch.sparse_csc, torch.sparse_bsc)
 
 
 class Sparse(Source):
@@ -22,10 +25,6 @@ class Sparse(Source):
     in_memory = True
 
     def __init__(self, tensor: Tensor) -> None:
-        if tensor.layout not in (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc):
-            raise TypeError(f"sparse A must be COO, CSR or CSC, got {tensor.layout}")
-        if tensor.dense_dim() > 0:
-            raise ValueError(f"sparse A must have no dense dimensions, got {tensor.dense_dim()}")
         self.batch_shape = tuple(tensor.shape[:-2])
         shape = (tensor.shape[:-2].numel(), tensor.shape[-2], tensor.shape[-1])
         super().__init__(shape, working_dtype(tensor.dtype), tensor.device)
@@ -34,7 +33,12 @@ class Sparse(Source):
         values = self._stored.values().to(self.dtype, copy=self.dtype.is_complex).flatten()
         rows, columns = _coordinates(self._stored)
         size = (self.batch * self.rows, self.batch * self.columns)
-        if tensor.layout == torch.sparse_csc:
+        if _stores_blocks(tensor):
+            order = (rows * self.columns + columns % max(self.columns, 1)).argsort()
+            self._matrix, self._adjoint = _both_ways(
+                rows[order], columns[order], values[order], size
+            )
+        elif tensor.layout == torch.sparse_csc:
             self._adjoint, self._matrix = _both_ways(columns, rows, values.conj(), size[::-1])
         else:
             self._matrix, self._adjoint = _both_ways(rows, columns, values, size)
@@ -68,6 +72,37 @@ class Sparse(Source):
         return product.view(self.batch, -1, block.shape[1]).mH.resolve_conj()
 
 
+def as_operator(tensor: Tensor) -> Operator:
+    """A sparse tensor's two products, whose gradients reach its stored entries."""
+    source = Sparse(tensor)
+    return Operator(
+        tensor.shape,
+        lambda X: _Multiply.apply(tensor, source, X, False),
+        lambda Y: _Multiply.apply(tensor, source, Y, True),
+        dtype=source.dtype,
+        device=source.device,
+    )
+
+
+class _Multiply(torch.autograd.Function):
+    """`A X` or `Aᴴ X` for a constant X. PyTorch's own product lacks batches and most layouts."""
+
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor, source: Sparse, X: Tensor, adjoint: bool) -> Tensor:
+        X = X.reshape(source.batch, *X.shape[-2:])
+        ctx.source, ctx.adjoint = source, adjoint
+        ctx.save_for_backward(X)
+        product = (source.left if adjoint else source.right)(X.mH).mH.resolve_conj()
+        return product.reshape(*source.batch_shape, *product.shape[1:])
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> Any:
+        (X,) = ctx.saved_tensors
+        cotangent = cotangents[0].reshape(len(X), -1, X.shape[-1])
+        left, right = (X, cotangent) if ctx.adjoint else (cotangent, X)
+        return *ctx.source.gradients(left, right, left, None), None, None, None
+
+
 def as_entries(tensor: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
     """The stored entries' indices, one tensor per dimension, and their differentiable values."""
     stored = _canonical(tensor)
@@ -92,11 +127,11 @@ def _canonical(tensor: Tensor) -> Tensor:
 
 
 def _shaped_like(stored: Tensor, values: Tensor) -> Tensor:
-    """A gradient with these values at the stored entries. Autograd wants COO for a CSC tensor."""
-    if stored.layout == torch.sparse_csc:
+    """A gradient with these values at the stored entries. Autograd adds up only COO and CSR."""
+    if stored.layout not in (torch.sparse_coo, torch.sparse_csr):
         index, values = torch.stack(_indices(stored)), values.to(stored.dtype)
         return torch.sparse_coo_tensor(
-            index, values, stored.shape, check_invariants=False
+            index, values, stored.shape, device=stored.device, check_invariants=False
         ).coalesce()
     gradient = stored.clone()
     gradient.values().copy_(values.reshape(gradient.values().shape))
@@ -111,6 +146,10 @@ def _indices(stored: Tensor) -> tuple[Tensor, ...]:
 def _coordinates(stored: Tensor) -> tuple[Tensor, Tensor]:
     """Each stored entry's row and column in the block-diagonal matrix."""
     *batch_shape, height, width = stored.shape
+    if _stores_blocks(stored):
+        places = _places_in_blocks(stored)
+        rows = places // max(width, 1)
+        return rows, rows // max(height, 1) * width + places % max(width, 1)
     if stored.layout == torch.sparse_coo:
         *batch, rows, columns = stored.indices()
         if not batch:
@@ -129,6 +168,37 @@ def _coordinates(stored: Tensor) -> tuple[Tensor, Tensor]:
     if batch_shape:
         inner = inner + outer // max(lines, 1) * length
     return (outer, inner) if by_rows else (inner, outer)
+
+
+def _stores_blocks(tensor: Tensor) -> bool:
+    """Whether an index stands for many values: in BSR and BSC, or with dense dimensions."""
+    return tensor.layout in _BLOCKED or tensor.dense_dim() > 0
+
+
+def _places_in_blocks(stored: Tensor) -> Tensor:
+    """Each stored value's place in the flattened dense tensor."""
+
+    def up_to(count: int) -> Tensor:
+        return torch.arange(count, device=stored.device)
+
+    split = stored.ndim - stored.dense_dim()
+    if stored.layout == torch.sparse_coo:
+        places = stored.indices().new_zeros(stored.indices().shape[1])
+        for index, size in zip(stored.indices(), stored.shape, strict=False):
+            places = places * size + index
+    else:
+        by_columns = stored.layout in _BY_COLUMNS
+        starts = stored.ccol_indices() if by_columns else stored.crow_indices()
+        inner = (stored.row_indices() if by_columns else stored.col_indices()).flatten().long()
+        lines = torch.repeat_interleave(starts.diff().flatten().long(), output_size=len(inner))
+        count = max(starts.shape[-1] - 1, 1)
+        rows, columns = (inner, lines % count) if by_columns else (lines % count, inner)
+        tall, wide = stored.values().shape[split - 1 :][:2] if stored.layout in _BLOCKED else (1, 1)
+        height, width = stored.shape[split - 2 : split]
+        corners = (lines // count * height + rows * tall) * width + columns * wide
+        places = corners[:, None, None] + up_to(tall)[:, None] * width + up_to(wide)
+    size = stored.shape[split:].numel()
+    return (places[..., None] * size + up_to(size)).flatten()
 
 
 def _index_dtype(*sizes: int) -> torch.dtype:
@@ -160,6 +230,5 @@ def _compressed(rows: Tensor, columns: Tensor, values: Tensor, size: tuple[int, 
     starts = torch.searchsorted(rows.contiguous(), every).to(rows.dtype)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(
-            starts, columns.contiguous(), values.resolve_conj(), size, check_invariants=False
-        )
+        parts = starts, columns.contiguous(), values.resolve_conj()
+        return torch.sparse_csr_tensor(*parts, size, device=rows.device, check_invariants=False)

@@ -1,5 +1,7 @@
 """The averaging step on its own."""
 
+from typing import Any
+
 from torch import Tensor
 
 from .._checks import check_dtype
@@ -9,13 +11,12 @@ from .._linalg.blocks import eps, identity_like
 from .._linalg.context import Context
 from .._linalg.orthonormal import orthonormalize
 from .._linalg.precision import full_precision, working_dtype
+from .._matrices.foreign import to_dense
 from .._stages.batches import flat
 from .arguments import check_integrator
 
 
-def integrate(
-    bases: Tensor, *, integrator: Integrator | None = None, init: Tensor | None = None
-) -> Tensor:
+def integrate(bases: Any, *, integrator: Integrator | None = None, init: Any = None) -> Tensor:
     """The orthonormal basis whose projector is closest to the projectors of `bases`.
 
     The result is not differentiable.
@@ -38,11 +39,13 @@ def integrate(
     """
     integrator = KolmogorovNagumo() if integrator is None else integrator
     check_integrator(integrator)
+    bases = to_dense(bases, "bases")
     _check_bases("bases", bases, 3)
     *batch, count, rows, width = bases.shape
     if count == 0:
         raise ValueError(f"bases must hold at least one basis, got shape {tuple(bases.shape)}")
     if init is not None:
+        init = to_dense(init, "init")
         _check_bases("init", init, 2)
         if init.shape not in ((rows, width), (*batch, rows, width)):
             raise ValueError(
@@ -63,8 +66,6 @@ def integrate(
 
 
 def _check_bases(name: str, bases: Tensor, dims: int) -> None:
-    if not isinstance(bases, Tensor):
-        raise TypeError(f"{name} must be a tensor, got {type(bases).__name__}")
     check_dtype(name, bases.dtype)
     if bases.ndim < dims or bases.shape[-1] > bases.shape[-2]:
         shape = "(*, N, m, l)" if dims == 3 else "(*, m, l)"

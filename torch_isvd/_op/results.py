@@ -1,9 +1,10 @@
 """What the entry points return, and what they raise or warn about."""
 
 import dataclasses
+import functools
 import inspect
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -54,6 +55,19 @@ class SVDResultEx(NamedTuple):
     info: Info
 
 
+def _also_from_one_iterable(result: Any) -> None:
+    """Let `result(fields)` work, as it does for a tuple. Optimisers rebuild their state so."""
+    from_fields = result.__new__
+
+    @functools.wraps(from_fields)
+    def new(cls: Any, *fields: Any, **named: Any) -> Any:
+        return from_fields(cls, *(fields[0] if len(fields) == 1 and not named else fields), **named)
+
+    result.__new__ = staticmethod(new)
+
+
+_also_from_one_iterable(SVDResult)
+_also_from_one_iterable(SVDResultEx)
 torch.export.register_dataclass(Info, serialized_type_name="torch_isvd.Info")
 for _result in (SVDResult, SVDResultEx):  # Or `torch.export.save` refuses a model that returns one.
     torch.utils._pytree._register_namedtuple(

@@ -8,7 +8,11 @@ from torch import Tensor
 from .._linalg.blocks import eps, magnitude
 from .._stages.tail import zero_level
 
-# Of eps and the whole energy: what rounding leaves in the difference of two sums of squares.
+TIE = 7e-5
+"""Values this close, relatively, are tied. It is a quarter of the least gap that the default
+accuracy resolves, and dividing by less would magnify float32's rounding towards 1 %."""
+
+# What rounding leaves in the difference of two sums of squares, in eps times their size.
 _SUBTRACTION_ERROR = 8
 
 # Exponents p of the tails σⱼ² ∝ j⁻ᵖ that `extended` chooses from: flat, then steps of 5 %, from

@@ -15,12 +15,8 @@ from .._op.arguments import Keywords, check_call
 from .._op.dispatch import is_dtensor
 from .._tracing import values_are_readable
 from . import engine
-from .rule import Rule
+from .rule import TIE, Rule
 from .search import search
-
-# Without `tol`, equal values can come out this far apart, relatively. It is float32's level for a
-# tie, and a quarter of the least gap that the default accuracy resolves.
-_DEFAULT_TIE = 7e-5
 
 
 @dataclass(frozen=True)
@@ -92,7 +88,7 @@ def _truncate(
     rule = _checked_rule(A, energy, rtol, atol, max_rank, options.get("tol"))
     if isinstance(A, Operator) and not isinstance(A, Product):
         if norm is not None:
-            norm = per_matrix("frobenius_norm", norm, A).detach()
+            norm = _constants("frobenius_norm", norm, A)
         elif energy is not None:
             raise ValueError(
                 "energy is a share of the squared Frobenius norm, which an operator's products do "
@@ -133,6 +129,13 @@ def _checked_rule(
         limit,
         energy=None if energy is None else check_number("energy", energy, at_most=1.0),
         rtol=None if rtol is None else check_number("rtol", rtol, allow_zero=True),
-        atol=None if atol is None else per_matrix("atol", atol, A).detach(),
-        tie=max(rounding, min(tol or _DEFAULT_TIE, _DEFAULT_TIE)),
+        atol=None if atol is None else _constants("atol", atol, A),
+        tie=max(rounding, min(tol or TIE, TIE)),
     )
+
+
+def _constants(name: str, value: Any, A: Tensor | Operator) -> Tensor:
+    numbers = per_matrix(name, value, A).detach()
+    if not numbers.isfinite().all():
+        raise ValueError(f"{name} must be finite, got {value}")
+    return numbers
