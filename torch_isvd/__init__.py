@@ -1,5 +1,7 @@
 """Truncated SVD for PyTorch: batched, differentiable, compilable."""
 
+import torch
+
 from . import compat, nn
 from ._analysis.pca import PCAResult, pca
 from ._analysis.uncertainty import Uncertainty, uncertainty
@@ -54,3 +56,18 @@ __all__ = [
     "uncertainty",
     "update",
 ]
+
+# Results hold only tensors and plain values, so `torch.load` may rebuild them by default.
+torch.serialization.add_safe_globals(
+    [
+        SVDResult,
+        SVDResultEx,
+        Info,
+        Truncation,
+        PCAResult,
+        Uncertainty,
+        FileSVD,
+        CompressionReport,
+        LayerReport,
+    ]
+)
