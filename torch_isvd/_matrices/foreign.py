@@ -57,7 +57,7 @@ def per_matrix(name: str, value: Any, A: Tensor | Operator) -> Tensor:
     """A number that is not negative, or one for each matrix of A, as a `(*, 1)` tensor."""
     batch, dtype = tuple(A.shape[:-2]), working_dtype(A.dtype)
     dtype = torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
-    if not hasattr(value, "__array__"):
+    if not isinstance(value, (Tensor, np.ndarray)):
         number = check_number(name, value, allow_zero=True)
         return torch.full((*batch, 1), number, dtype=dtype, device=A.device)
     tensor = to_dense(value, name)

@@ -25,7 +25,7 @@ Function = Callable[[Tensor], Tensor]
 
 
 def map_core(core: Tensor, f: Function) -> Tensor:
-    """`F(core)`, with three exact derivatives; at a tie, two."""
+    """`F(core)`, with three exact derivatives. At a tie it has two, the second by `_curvature`."""
     if core.shape[-1] == 0 or not may_be_differentiated(core):
         return torch.diag_embed(f(_diagonal(core))).to(core.dtype)
     # Turning both bases to follow the change leaves only its square off the diagonal, ties apart.

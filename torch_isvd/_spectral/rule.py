@@ -1,6 +1,6 @@
 """How many triplets to keep, judged from the leading singular values and the Frobenius norm."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -85,8 +85,12 @@ class Rule:
     limit: int
     energy: float | None = None
     rtol: float | None = None
-    atol: Tensor | float | None = None
+    atol: Tensor | None = None
     tie: float = 0.0
+
+    def with_cutoffs_times(self, factor: float) -> "Rule":
+        rtol = None if self.rtol is None else self.rtol * factor
+        return replace(self, rtol=rtol, atol=None if self.atol is None else self.atol * factor)
 
     def apply(self, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
         """Each matrix's rank, and whether no unseen value can change it. Both are `(*, 1)`."""

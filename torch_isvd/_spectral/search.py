@@ -22,6 +22,7 @@ from .rule import Rule, Spectrum
 
 _FIRST_PROBE = 16  # Narrower products are no quicker: reading A is what they cost.
 _PROBE_GROWTH = 4  # All earlier probes together then cost a third of the last.
+_PROBE_SHARE = 0.87  # Of a slowly falling value, a probe finds about this much.
 _TRUSTED_REACH = 1.5  # A prediction is believed up to this multiple of the values seen.
 _MARGIN = 1.15  # Spare triplets cost far less than the second call that a near miss needs.
 _LEAST_GROWTH = 1.5  # After a miss. It keeps the number of calls logarithmic.
@@ -67,9 +68,6 @@ def search(
         norm = _frobenius_norm(A, S) if norm is None else norm
         return Spectrum.of(S, norm, count)
 
-    def predict(spectrum: Spectrum) -> int:
-        return int(rule.apply(spectrum.extended())[0].max())
-
     if isinstance(A, Product):  # Its values beyond the inner size are zero.
         rank = count = max(1, min(count, A.B.shape[-1]))
         factors = decompose(rank, options)
@@ -86,7 +84,7 @@ def search(
         while width * _HIGH_RANK <= count:
             with torch.no_grad():
                 probe = engine.triplets(A, width, started(width, _rough(options)), strict=False)
-            wanted = predict(observe(probe))
+            wanted = _predict(rule.with_cutoffs_times(_PROBE_SHARE), observe(probe))
             if wanted <= _TRUSTED_REACH * width:
                 break
             width = min(_PROBE_GROWTH * width, wanted)
@@ -99,7 +97,11 @@ def search(
         ranks, settled = rule.apply(spectrum)
         if settled.all():
             return Found(factors, spectrum, ranks)
-        wanted = max(predict(spectrum), math.ceil(_LEAST_GROWTH * rank))
+        wanted = max(_predict(rule, spectrum), math.ceil(_LEAST_GROWTH * rank))
+
+
+def _predict(rule: Rule, spectrum: Spectrum) -> int:
+    return int(rule.apply(spectrum.extended())[0].max())
 
 
 def _rough(options: Keywords) -> Keywords:
