@@ -1,6 +1,8 @@
 """Truncated SVD for PyTorch: batched, differentiable, compilable."""
 
-from . import nn
+import torch
+
+from . import compat, nn
 from ._analysis.pca import PCAResult, pca
 from ._analysis.uncertainty import Uncertainty, uncertainty
 from ._analysis.update import downdate, update
@@ -10,9 +12,12 @@ from ._compression.storage import load, save
 from ._files.decompose import FileSVD, decompose_file
 from ._integrators import Direct, Integrator, KolmogorovNagumo, Pairwise, WenYin
 from ._matrices.operator import Operator
+from ._matrices.product import Product
 from ._op.api import isvd, isvd_ex, isvdvals, low_rank
 from ._op.integrate import integrate
 from ._op.results import ConvergenceWarning, Info, SVDResult, SVDResultEx
+from ._spectral.maps import soft_threshold, spectral_map
+from ._spectral.truncate import Truncation, truncate
 
 __all__ = [
     "CompressionReport",
@@ -26,10 +31,13 @@ __all__ = [
     "Operator",
     "PCAResult",
     "Pairwise",
+    "Product",
     "SVDResult",
     "SVDResultEx",
+    "Truncation",
     "Uncertainty",
     "WenYin",
+    "compat",
     "compress",
     "decompose_file",
     "downdate",
@@ -42,6 +50,24 @@ __all__ = [
     "nn",
     "pca",
     "save",
+    "soft_threshold",
+    "spectral_map",
+    "truncate",
     "uncertainty",
     "update",
 ]
+
+# Results hold only tensors and plain values, so `torch.load` may rebuild them by default.
+torch.serialization.add_safe_globals(
+    [
+        SVDResult,
+        SVDResultEx,
+        Info,
+        Truncation,
+        PCAResult,
+        Uncertainty,
+        FileSVD,
+        CompressionReport,
+        LayerReport,
+    ]
+)
