@@ -1,0 +1,40 @@
+"""Types of the options that several subcommands take, for argparse's `type=`."""
+
+import argparse
+import re
+from decimal import Decimal
+
+import torch
+
+_SIZE = re.compile(r"(\d+\.?\d*(?:e\d{1,2})?|\.\d+)\s*(?:([kmgt])(i?))?b?")
+
+
+def byte_size(text: str) -> int:
+    """The bytes in a size such as `2GB` (powers of 1000), `512MiB` (of 1024) or `1000000`."""
+    match = _SIZE.fullmatch(text.strip().lower().replace("_", ""))
+    if match:
+        number, prefix, binary = match.groups()
+        power = "kmgt".index(prefix) + 1 if prefix else 0
+        if size := int(Decimal(number) * (1024 if binary else 1000) ** power):
+            return size
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not a positive size; write it like 2GB, 512MiB or 1000000 (bytes)"
+    )
+
+
+def device(text: str) -> torch.device:
+    """The device that `text` names, if this machine can compute on it."""
+    try:
+        named = torch.device(text)
+    except RuntimeError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a device; write it like cpu, cuda, cuda:1 or mps"
+        ) from None
+    if named.type == "cpu":
+        return torch.device("cpu")
+    accelerator = torch.accelerator.current_accelerator(check_available=True)
+    count = torch.accelerator.device_count() if accelerator else 0
+    if accelerator and named.type == accelerator.type and (named.index or 0) < count:
+        return named
+    usable = ["cpu", *(f"{accelerator}:{index}" for index in range(count))]
+    raise argparse.ArgumentTypeError(f"{text} is not available; there is {', '.join(usable)}")
