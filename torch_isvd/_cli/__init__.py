@@ -1,24 +1,71 @@
 """The `torch-isvd` command. Each subcommand is a module with `add_parser` and `run`."""
 
 import argparse
+import importlib.metadata
+import os
 import sys
+import warnings
 from collections.abc import Sequence
+from typing import Any
+
+import torch
 
 from . import compress, decompose, demo, inspect
 
+# The kinds of error that are raised on purpose, whose messages need no type before them.
+_EXPLAINED = (ValueError, TypeError, OSError, ImportError, MemoryError, torch.OutOfMemoryError)
+
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="torch-isvd", description="Truncated SVD for PyTorch.")
-    subparsers = parser.add_subparsers(required=True, metavar="command")
-    for command in (demo, inspect, compress, decompose):
-        command.add_parser(subparsers)
-    arguments = parser.parse_args(argv)
+    """Run the command, and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    usual_format, warnings.formatwarning = warnings.formatwarning, _warning_line
     try:
         arguments.run(arguments)
-    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-        print(f"torch-isvd: error: {error}", file=sys.stderr)
+        sys.stdout.flush()
+    except BrokenPipeError:  # The reader has seen enough, as in `torch-isvd inspect ... | head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit.
+        return 1
+    except Exception as error:
+        if arguments.traceback:
+            raise
+        print(f"torch-isvd: error: {_error_line(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("torch-isvd: interrupted", file=sys.stderr)
         return 130
+    finally:
+        warnings.formatwarning = usual_format
     return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="torch-isvd", description="Truncated SVD for PyTorch.")
+    parser.add_argument("--version", action="version", version=f"torch-isvd {_version()}")
+    parser.add_argument(
+        "--traceback", action="store_true", help="show where an error arose, for a bug report"
+    )
+    subparsers = parser.add_subparsers(required=True, metavar="command")
+    for command in (demo, inspect, compress, decompose):
+        command.add_parser(subparsers)
+    return parser
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("torch_isvd")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _warning_line(message: Warning | str, *args: Any, **kwargs: Any) -> str:
+    return f"torch-isvd: warning: {message}\n"
+
+
+def _error_line(error: Exception) -> str:
+    text = " ".join(str(error).split())
+    if isinstance(error, MemoryError) and not text:
+        return "out of memory"
+    if isinstance(error, _EXPLAINED):
+        return text
+    return f"{type(error).__name__}: {text} (`torch-isvd --traceback ...` shows where)"

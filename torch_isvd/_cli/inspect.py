@@ -1,6 +1,7 @@
 """`torch-isvd inspect`."""
 
 import argparse
+import contextlib
 import json
 from pathlib import Path
 from typing import Any
@@ -10,38 +11,57 @@ from torch import Tensor
 from .._atomic import atomic_path, refuse_overwrite
 from .._checks import check_count
 from .._compression.report import format_table
-from .._extras import require
+from .._files.checkpoints import Checkpoint
 from .._op.api import isvdvals
 from .._progress import progress
-from .checkpoints import read_state
 from .compress import add_source_arguments, inputs_of, selected_weights
+from .options import add_device
+from .spectra_plot import check_plot, plot_spectra
+
+_KEY = """\
+energy  how much of the weight (its sum of squares) two factors of that rank keep
+size    their parameters as a share of the weight's; at 100% or more, nothing is saved
+-       the rank is more than the weight has
+A weight compresses well where much energy fits in a small size."""
 
 
 def add_parser(subparsers: Any) -> None:
     summary = "show each weight's spectrum, and what each rank would keep"
     parser = subparsers.add_parser("inspect", help=summary, description=summary)
     add_source_arguments(parser)
-    parser.add_argument("--ranks", type=int, nargs="+", default=[8, 32, 128], metavar="RANK")
-    parser.add_argument("--plot", type=Path, metavar="IMAGE", help="also draw the spectra")
+    text = "the ranks to compare (default: 8 32 128)"
+    parser.add_argument(
+        "--ranks", type=int, nargs="+", default=[8, 32, 128], metavar="RANK", help=text
+    )
+    text = "also draw the singular values, into a .png, .svg or .pdf file"
+    parser.add_argument("--plot", type=Path, metavar="IMAGE", help=text)
+    add_device(parser)
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
     ranks = sorted({check_count("--ranks", rank, 1) for rank in arguments.ranks})
-    if arguments.plot:
-        refuse_overwrite(arguments.plot, *inputs_of(arguments))
-        require("matplotlib.figure", "plot")
-    weights = selected_weights(read_state(arguments.source), arguments)
-    layers = [_describe(name, weights[name], ranks) for name in progress(weights, "decomposing")]
-    if arguments.plot:
-        _plot(layers, arguments.plot)
+    checkpoint = Checkpoint(arguments.source)
+    names = list(selected_weights(checkpoint.outline, arguments))
+    with contextlib.ExitStack() as stack:
+        if arguments.plot:  # Whatever would stop the drawing is found before the work.
+            refuse_overwrite(arguments.plot, *inputs_of(arguments))
+            image_format = check_plot(arguments.plot, names)
+            temporary = stack.enter_context(atomic_path(arguments.plot))
+        layers = [
+            _describe(name, checkpoint[name].to_dense().to(arguments.device), ranks)
+            for name in progress(names, "decomposing")
+        ]
+        if arguments.plot:
+            spectra = {layer["name"]: layer["singular_values"] for layer in layers}
+            plot_spectra(spectra).savefig(temporary, format=image_format, dpi=100)
     print(json.dumps({"weights": layers}, indent=2) if arguments.json else _table(layers, ranks))
 
 
 def _describe(name: str, weight: Tensor, ranks: list[int]) -> dict[str, Any]:
     matrix, finite = weight.flatten(1), bool(weight.isfinite().all())
     values = isvdvals(matrix, min(ranks[-1], *matrix.shape)).tolist() if finite else []
-    total = sum(float(part.abs().double().square().sum()) for part in matrix.split(1024))
+    total = sum(float(part.cpu().abs().double().square().sum()) for part in matrix.split(1024))
     kept = [
         {
             "rank": rank,
@@ -56,23 +76,13 @@ def _describe(name: str, weight: Tensor, ranks: list[int]) -> dict[str, Any]:
 
 
 def _table(layers: list[dict[str, Any]], ranks: list[int]) -> str:
-    rows = [["weight", "shape", "largest value", *(f"rank {rank}" for rank in ranks)]]
+    rows = [
+        ["", "", "largest", *(f"at rank {rank}:" for rank in ranks)],
+        ["weight", "shape", "singular value", *["energy in size"] * len(ranks)],
+    ]
     for layer in layers:
         first = f"{layer['singular_values'][0]:.4g}" if layer["finite"] else "NaN or inf"
         cells = [f"{kept['energy']:.1%} in {kept['parameters']:.0%}" for kept in layer["kept"]]
         cells += ["-"] * (len(ranks) - len(cells))
         rows.append([layer["name"], " x ".join(map(str, layer["shape"])), first, *cells])
-    return format_table(rows) + "\nEach cell: the energy kept, in what share of the parameters."
-
-
-def _plot(layers: list[dict[str, Any]], path: Path) -> None:
-    figure = require("matplotlib.figure", "plot").Figure(figsize=(7, 4.5), layout="constrained")
-    axes = figure.subplots()
-    for layer in layers:
-        values = layer["singular_values"]
-        axes.plot(range(1, len(values) + 1), values, linewidth=1, label=layer["name"])
-    axes.set(xlabel="index", ylabel="singular value", yscale="log")
-    if len(layers) <= 12:
-        axes.legend(fontsize=7)
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary, format=path.suffix[1:] or "png", dpi=120)
+    return f"{format_table(rows)}\n\n{_KEY}"

@@ -1,4 +1,4 @@
-"""Types of the options that several subcommands take, for argparse's `type=`."""
+"""Options that several subcommands take."""
 
 import argparse
 import re
@@ -38,3 +38,8 @@ def device(text: str) -> torch.device:
         return named
     usable = ["cpu", *(f"{accelerator}:{index}" for index in range(count))]
     raise argparse.ArgumentTypeError(f"{text} is not available; there is {', '.join(usable)}")
+
+
+def add_device(parser: argparse.ArgumentParser) -> None:
+    text = "where to compute, such as cuda, cuda:1 or mps (default: cpu)"
+    parser.add_argument("--device", type=device, default="cpu", help=text)

@@ -1,1 +1,1 @@
-"""Matrices on disk."""
+"""Reading what people have on disk: matrices, checkpoints and text."""

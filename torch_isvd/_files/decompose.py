@@ -1,16 +1,15 @@
 """The truncated SVD of a file."""
 
-import contextlib
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Unpack
 
-import numpy as np
-import safetensors.torch
+import torch
 from torch import Tensor
 
 from .._atomic import atomic_path, refuse_overwrite
+from .._checks import check_count
 from .._matrices.streamed import Streamed
 from .._op.api import isvd
 from .._op.arguments import Keywords, check_init, check_rank, draw_seed, pack, unpack
@@ -18,6 +17,8 @@ from .._op.custom_ops import RAISE, WARN
 from .._op.first_order import decompose_source
 from .._stages.memory import device_memory
 from .formats import open_matrix
+from .output import check_writable, writer_for
+from .tables import TableOptions
 
 
 @dataclass(frozen=True)
@@ -36,32 +37,50 @@ def decompose_file(
     *,
     name: str | None = None,
     output: str | os.PathLike[str] | None = None,
+    device: torch.device | str = "cpu",
+    header: bool | None = None,
+    index: bool | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
     **options: Unpack[Keywords],
 ) -> FileSVD:
-    """`isvd` of a matrix on disk. A dense one is streamed, so it need not fit in memory.
+    """`isvd` of a matrix on disk. A dense binary one is streamed, so it need not fit in memory.
 
     Args:
-        path: a `.npy`, safetensors, SciPy sparse `.npz` or Matrix Market file.
+        path: a `.npy`, `.npz` (dense, or SciPy's sparse), safetensors, `torch.save`, Matrix Market,
+            CSV or TSV file. Text may be compressed with gzip, bzip2 or xz.
         rank: how many triplets.
-        name: which tensor of a safetensors file, if it has several matrices.
-        output: where to write the factors, atomically: as `.npz` if so named, else safetensors.
+        name: which matrix, if the file has several.
+        output: where to write the factors, atomically, as `.safetensors`, `.npz` or `.pt`.
+        device: where to compute, and where the factors are returned.
+        header: whether a table's first row names its columns. Like the next three, it is needed
+            only where the file leaves a doubt, and an error or warning then says so.
+        index: whether a table's first column names its rows.
+        separator: the character between a table's cells.
+        decimal: a table's decimal mark, `"."` or `","`.
         options: those of `isvd`. `refine=0` takes two passes, and each refinement step two more.
     """
-    with contextlib.ExitStack() as stack:
-        if output is not None:  # Before the work, so that a bad destination loses none.
-            refuse_overwrite(Path(output), Path(path))
-            temporary = stack.enter_context(atomic_path(output))
-        result = _decompose(Path(path), rank, name, options)
+    source, table = Path(path), TableOptions(header, index, separator, decimal)
+    rank, limit = check_count("rank", rank), options.get("max_memory")
+    limit = None if limit is None else check_count("max_memory", limit, 1)
+    opened = open_matrix(source, name, table, torch.device(device), limit)
+    if output is None:
+        with opened as A:
+            return _decompose(A, rank, options)
+    # Whatever would stop the writing is found first, so that no work is lost.
+    refuse_overwrite(output := Path(output), source)
+    write = writer_for(output)
+    with atomic_path(output) as temporary, opened as A:
+        rows, columns = A.shape[-2:]
+        check_writable(output, temporary, A.dtype, min(rank, rows, columns) * (rows + columns))
+        result = _decompose(A, rank, options)
         factors = {"U": result.U, "S": result.S, "Vh": result.Vh}
-        if output is not None and Path(output).suffix == ".npz":
-            np.savez(temporary, U=result.U.numpy(), S=result.S.numpy(), Vh=result.Vh.numpy())
-        elif output is not None:
-            safetensors.torch.save_file(factors, temporary)
+        write({key: factor.cpu() for key, factor in factors.items()}, temporary)
     return result
 
 
-def _decompose(path: Path, rank: int, name: str | None, options: Keywords) -> FileSVD:
-    packed, A = pack(rank, options), open_matrix(path, name)
+def _decompose(A: Streamed | Tensor, rank: int, options: Keywords) -> FileSVD:
+    packed = pack(rank, options)
     if not isinstance(A, Streamed):
         return FileSVD(*isvd(A, rank, **options), passes=1)
     check_rank(rank, A.shape[1:])

@@ -1,132 +1,114 @@
 """Opening a matrix file, by what its first bytes say it is."""
 
-import json
-import os
-import zipfile
-import zlib
+import contextlib
+import re
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import safetensors
 import torch
 from torch import Tensor
 
-from .._extras import require
 from .._matrices.foreign import to_torch
-from .._matrices.operator import Operator
 from .._matrices.streamed import Streamed
+from . import matrix_market, numpy_files, tensors
+from .guards import check_sides, first_bytes, matrix_shape
+from .tables import TableOptions, read_table
+from .text import blocks_of_lines
 
-_DAMAGE = (
-    ValueError,
-    EOFError,
-    KeyError,
-    zipfile.BadZipFile,
-    zlib.error,
-    safetensors.SafetensorError,
-)
-_SAFETENSORS_DTYPES = {
-    "BOOL": torch.bool,
-    **{f"I{bits}": getattr(torch, f"int{bits}") for bits in (8, 16, 32, 64)},
-    **{f"U{bits}": getattr(torch, f"uint{bits}") for bits in (8, 16, 32, 64)},
-    **{f"F{bits}": getattr(torch, f"float{bits}") for bits in (16, 32, 64)},
-    "F8_E4M3": torch.float8_e4m3fn,
-    "F8_E5M2": torch.float8_e5m2,
-    "F8_E4M3FNUZ": torch.float8_e4m3fnuz,
-    "F8_E5M2FNUZ": torch.float8_e5m2fnuz,
-    "BF16": torch.bfloat16,
-    "C64": torch.complex64,
-}
+_BINARY_SUFFIXES = (".npy", ".npz", ".safetensors", ".pt", ".pth", ".bin")
 
 
-def open_matrix(path: Path, name: str | None) -> Streamed | Tensor | Operator:
-    """Dense formats are streamed. Sparse ones are read whole."""
-    with path.open("rb") as file:
-        start = file.read(17)
-    is_safetensors = start[8:9] == b"{" and not start.startswith((b"\x93NUMPY", b"PK", b"\x1f\x8b"))
-    if name is not None and not is_safetensors:
+@contextlib.contextmanager
+def open_matrix(
+    path: Path, name: str | None, table: TableOptions, device: torch.device, max_memory: int | None
+) -> Iterator[Streamed | Tensor]:
+    """Dense binary formats are streamed while the block lasts. The others are read whole."""
+    kind = _kind(path)
+    if name is not None and kind not in ("safetensors", "PyTorch", ".npz"):
+        raise ValueError(f"{path} is a {kind} file, which has no names; got name {name!r}")
+    if table != TableOptions() and kind != "CSV":
+        raise ValueError(f"header, index, separator and decimal are for tables; {path} is {kind}")
+
+    def streamed(stored: Any, read: Callable[[int, int], Tensor], by_columns: bool) -> Streamed:
+        shape = matrix_shape(path, stored.shape)
+        return Streamed(shape, _working(read(0, 0).dtype), read, device, by_columns=by_columns)
+
+    def whole(matrix: Any) -> Tensor:
+        tensor = to_torch(matrix)
+        assert isinstance(tensor, Tensor)
+        return tensor.to(device, _working(tensor.dtype))
+
+    if kind == "safetensors":
+        entry = _pick(path, tensors.safetensors_entries(path), name)
+        yield streamed(entry, entry.rows, False)
+    elif kind == "PyTorch":
+        tensor = _pick(path, dict(tensors.named_tensors(tensors.load_torch_file(path))), name)
+        if tensor.layout == torch.strided:
+            tensor = tensor.dequantize() if tensor.is_quantized else tensor
+            yield streamed(tensor, lambda start, stop: tensor[start:stop], False)
+        else:
+            check_sides(path, matrix_shape(path, tensor.shape), max_memory)
+            yield whole(tensor)
+    elif kind == ".npy":
+        with numpy_files.open_npy(path) as array:
+            yield streamed(array, array.lines, array.by_columns)
+    elif kind == ".npz":
+        with numpy_files.open_npz(path) as arrays:
+            if numpy_files.is_sparse(arrays) and name is None:
+                yield whole(numpy_files.read_sparse(path, arrays, max_memory))
+            else:
+                array = _pick(path, arrays, name)
+                yield streamed(array, array.lines, array.by_columns)
+    elif kind == "Matrix Market":
+        yield whole(matrix_market.read_matrix_market(path, max_memory))
+    else:
+        yield whole(read_table(path, table))
+
+
+def _kind(path: Path) -> str:
+    start = first_bytes(path)
+    if tensors.is_safetensors(path):
+        return "safetensors"
+    if tensors.is_torch_file(path):
+        return "PyTorch"
+    if start.startswith(numpy_files.NPY_MAGIC):
+        return ".npy"
+    if start.startswith(tensors.ZIP_MAGIC):
+        return ".npz"
+    text = next(blocks_of_lines(path), "")
+    if matrix_market.BANNER.match(text):
+        return "Matrix Market"
+    suffixes = [suffix.lower() for suffix in path.suffixes]
+    if ".mtx" in suffixes[-2:] or text.startswith("%%"):  # Its entries would pass for a table.
+        raise ValueError(f"{path} is cut off, or lacks the %%MatrixMarket banner on its first line")
+    if path.suffix.lower() in _BINARY_SUFFIXES or re.search("[\0-\x08]", text[:1024]):
         raise ValueError(
-            f"a tensor name ({name!r}) needs a safetensors file, and {path} is not one"
+            f"{path} is not a .npy, .npz, safetensors, PyTorch, Matrix Market or CSV file"
         )
-    try:
-        if is_safetensors:
-            return _open_safetensors(path, name)
-        if start.startswith(b"\x93NUMPY"):
-            return _open_npy(path)
-        if start.startswith(b"PK"):
-            with path.open("rb") as file:
-                matrix = require("scipy.sparse", "scipy").load_npz(file)
-            if hasattr(matrix, "check_format"):  # Loading does not check the range of indices.
-                matrix.check_format(full_check=True)
-            return to_torch(matrix)
-        if start.startswith((b"%%MatrixMarket", b"\x1f\x8b")):
-            _check_last_line(path, start)
-            matrix = require("scipy.io", "scipy").mmread(path)
-            return to_torch(matrix.astype(np.result_type(matrix.dtype, np.float64)))
-    except _DAMAGE as error:
-        raise ValueError(
-            f"cannot read {path}; it may be cut off or hold no matrix: {error}"
-        ) from None
-    raise ValueError(f"{path} is not a .npy, safetensors, sparse .npz or Matrix Market file")
+    return "CSV"
 
 
-def _check_last_line(path: Path, start: bytes) -> None:
-    """SciPy counts the entries, but would read a cut-off last number as a shorter one."""
-    with path.open("rb") as file:
-        file.seek(-1, os.SEEK_END)
-        if start.startswith(b"%%") and not file.read(1).isspace():  # Gzip has a checksum.
-            raise ValueError("its last line is not ended; if the file is whole, add a newline")
+def _pick(path: Path, contents: Mapping[str, Any], name: str | None) -> Any:
+    """The array of this name, or else the only matrix."""
+    matrices = [key for key, array in contents.items() if len(array.shape) == 2]
+    if name is None and (len(matrices) == 1 or len(contents) == 1):
+        name = (matrices or list(contents))[0]
+    if name is not None and name in contents:
+        return contents[name]
+    if not matrices:
+        raise ValueError(f"{path} holds no matrix among its {len(contents)} arrays")
+    problem = "holds several matrices" if name is None else f"has nothing named {name!r}"
+    raise ValueError(
+        f"{path} {problem}; name one of its {len(matrices)} matrices with --name (in Python, "
+        f"name=), such as {', '.join(matrices[:3])}"
+    )
 
 
-def _open_npy(path: Path) -> Streamed:
-    # Mapping checks the header and the length. Plain reads then keep resident memory small.
-    mapped = np.load(path, mmap_mode="r")
-    stored, offset, by_columns = mapped.dtype, mapped.offset, not mapped.flags.c_contiguous
-    if stored.kind not in "biufc" or stored.char in "gG":
-        raise ValueError(f"its dtype is {stored}")
-    shape = _matrix_shape(mapped.shape)
-    length = shape[0] if by_columns else shape[1]
-    native = np.result_type(stored, np.float32).newbyteorder("=")
-
-    def read(start: int, stop: int) -> Tensor:
-        flat = np.fromfile(
-            path, stored, (stop - start) * length, offset=offset + start * length * stored.itemsize
-        )
-        return torch.from_numpy(flat.reshape(stop - start, length).astype(native, copy=False))
-
-    return Streamed(shape, read(0, 0).dtype, read, by_columns=by_columns)
-
-
-def _open_safetensors(path: Path, name: str | None) -> Streamed:
-    # The library checks the header and the length, but reads through a map that stays resident.
-    with safetensors.safe_open(path, "np"), path.open("rb") as file:
-        header = json.loads(file.read(int.from_bytes(file.read(8), "little")))
-        data_start = file.tell()
-    header.pop("__metadata__", None)
-    names = [key for key, entry in header.items() if len(entry["shape"]) == 2]
-    if name is None and len(names) == 1:
-        name = names[0]
-    if name is None or name not in names:
-        raise ValueError(
-            f"name one of its {len(names)} matrices, such as {names[:3]}; got {name!r}"
-        )
-    entry = header[name]
-    if entry["dtype"] not in _SAFETENSORS_DTYPES:
-        raise ValueError(f"its dtype is {entry['dtype']}")
-    stored, shape = _SAFETENSORS_DTYPES[entry["dtype"]], _matrix_shape(entry["shape"])
-    offset, row_bytes = data_start + entry["data_offsets"][0], shape[1] * stored.itemsize
-
-    def read(start: int, stop: int) -> Tensor:
-        raw = np.fromfile(
-            path, np.uint8, (stop - start) * row_bytes, offset=offset + start * row_bytes
-        )
-        return torch.from_numpy(raw.reshape(stop - start, row_bytes)).view(stored)
-
-    wide = stored if stored.is_floating_point or stored.is_complex else torch.float64
-    return Streamed(shape, torch.float32 if stored.itemsize < 4 else wide, read)
-
-
-def _matrix_shape(shape: Any) -> tuple[int, int]:
-    if len(shape) != 2:
-        raise ValueError(f"its shape is {tuple(shape)}")
-    return shape[0], shape[1]
+def _working(stored: torch.dtype) -> torch.dtype:
+    """The narrowest dtype that can be decomposed and is wide enough for `stored`."""
+    if stored.is_complex:
+        return torch.promote_types(stored, torch.complex64)
+    if stored.itemsize < 4:
+        return torch.float32
+    return stored if stored.is_floating_point else torch.float64

@@ -8,21 +8,25 @@ from torch import Tensor
 from .._progress import progress
 from .base import Source
 
-_PANEL_BYTES = 2**24
+_PANEL_BYTES = 2**24  # Enough to keep a disk and BLAS busy, and small beside any memory.
 
 
 class Streamed(Source):
-    """`read(start, stop)` gives those rows or, if `by_columns`, those columns as rows."""
+    """`read(start, stop)` gives those rows or, if `by_columns`, those columns as rows.
+
+    Each panel is converted to `dtype` and moved to `device`, where the products are taken.
+    """
 
     def __init__(
         self,
         shape: tuple[int, int],
         dtype: torch.dtype,
         read: Callable[[int, int], Tensor],
+        device: torch.device,
         *,
         by_columns: bool = False,
     ) -> None:
-        super().__init__((1, *shape), dtype, torch.device("cpu"))
+        super().__init__((1, *shape), dtype, device)
         self._read, self._by_columns = read, by_columns
         self._lines, self._length = shape[::-1] if by_columns else shape
         self.passes = 0
@@ -53,4 +57,4 @@ class Streamed(Source):
         step = max(1, _PANEL_BYTES // (self._length * self.dtype.itemsize))
         for start in progress(range(0, self._lines, step), f"pass {self.passes}"):
             stop = min(start + step, self._lines)
-            yield slice(start, stop), self._read(start, stop).to(self.dtype)
+            yield slice(start, stop), self._read(start, stop).to(self.device, self.dtype)
