@@ -82,7 +82,8 @@ def _kind(path: Path) -> str:
     suffixes = [suffix.lower() for suffix in path.suffixes]
     if ".mtx" in suffixes[-2:] or text.startswith("%%"):  # Its entries would pass for a table.
         raise ValueError(f"{path} is cut off, or lacks the %%MatrixMarket banner on its first line")
-    if path.suffix.lower() in _BINARY_SUFFIXES or re.search("[\0-\x08]", text[:1024]):
+    controls = re.findall("[\0-\x08]", text[:1000])  # Random bytes have 35; text has a stray one.
+    if path.suffix.lower() in _BINARY_SUFFIXES or len(controls) > 5:
         raise ValueError(
             f"{path} is not a .npy, .npz, safetensors, PyTorch, Matrix Market or CSV file"
         )

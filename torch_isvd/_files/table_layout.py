@@ -9,7 +9,7 @@ from .cells import counts_up, is_label, is_value, is_whole
 Row = tuple[int, list[str]]
 """A line number, and that line's cells without the empty ones at the end."""
 
-_INDEX_NAMES = ("", "unnamed: 0", "index", "id")  # The second is pandas' for an unnamed column.
+_INDEX_NAMES = ("", "unnamed: 0", "index", "id", "date")  # pandas writes the first two.
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def _is_header(path: Path, rows: list[Row]) -> bool:
     if not below or not cells:
         return False
     if not cells[0] and all(cells[1:]):  # An empty corner, or a missing number.
-        return counts_up(cells[1:]) or _could_be_index(_column(below, 0))
+        return (cells[1:2] == ["0"] and counts_up(cells[1:])) or _could_be_index(_column(below, 0))
     if counts_up(cells[1:] if is_label(cells[0]) else cells):
         others = [cell for _, row in below for cell in row]
         _doubt(f"line {line} of {path}", cells, others, "header")

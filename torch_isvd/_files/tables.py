@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from .cells import is_label, is_value, to_number
+from .cells import is_label, to_number
 from .guards import check_fits
 from .table_layout import Row, find_layout
 from .text import blocks_of_lines
 
-_SEPARATORS = "\t;|, "  # Commas and spaces also occur inside numbers, so they lose a tie.
+_DECLARATION = r'"?sep=(.)"?$'  # Excel's first line.
 _SAMPLE_CELLS = 20_000  # The layout is told from this many cells,
 _SAMPLE_ROWS = 20  # or from this many rows if they are long.
 _PLAIN = {mark: re.compile(rf"[-+0-9eE;{mark}]*") for mark in ".,"}
@@ -64,7 +64,9 @@ def read_table(path: Path, options: TableOptions) -> Any:
         values.extend(_numbers(path, (line, cells), first, decimal))
         if len(values) > 2 * checked:  # At each doubling, there must be room for the next one.
             check_fits(path, 2 * (checked := len(values)) * values.itemsize)
-    return np.frombuffer(values).reshape(-1, width - first)
+    table = np.frombuffer(values).reshape(-1, width - first)
+    _refuse_totals(path, (line, cells), first, table)
+    return table
 
 
 def _lines(path: Path) -> Iterator[str]:
@@ -75,7 +77,7 @@ def _lines(path: Path) -> Iterator[str]:
 
 def _rows(path: Path, lines: Iterable[str], separator: str) -> Iterator[Row]:
     """The rows that are neither blank, nor comments, nor Excel's note of the separator."""
-    lines = ("\n" if re.match(r'#\s|"?sep=."?$', line) else line for line in lines)
+    lines = ("\n" if re.match(rf"#\s|{_DECLARATION}", line) else line for line in lines)
     if separator == " ":
         lines = (line.replace("\t", " ").lstrip(" ") for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -101,45 +103,65 @@ def _sample(rows: Iterator[Row]) -> list[Row]:
 
 
 def _find_separator(path: Path) -> str:
-    """The one that the file declares, or else the one that leaves the largest share of numbers."""
+    """The one that the file declares, or else the one that splits its lines into numbers."""
     lines = list(itertools.islice(filter(str.strip, _lines(path)), 2 * _SAMPLE_ROWS))
-    if lines and (declared := re.match(r'"?sep=([^"\n])"?$', lines[0])):
+    if lines and (declared := re.match(_DECLARATION, lines[0])):
         return declared[1]
 
-    def share_of_numbers(separator: str) -> float:
+    def numbers(separator: str) -> list[list[bool]]:
+        """For the first cells of each row, whether they are numbers that `separator` set apart."""
         try:
-            rows = [cells for _, cells in _rows(path, lines, separator)]
+            rows = [cells[:_SAMPLE_ROWS] for _, cells in _rows(path, lines, separator)]
         except ValueError:  # With the wrong separator, a long line is one overlong cell.
-            return 0
-        numbers = sum(
-            any(to_number(cell, mark) is not None for mark in ".,")
-            for cells in rows
-            if len(cells) > 1
-            for cell in cells[:_SAMPLE_ROWS]
-        )
-        return numbers / max(1, sum(bool(cell) for cells in rows for cell in cells[:_SAMPLE_ROWS]))
+            return []
+        return [[len(row) > 1 and bool(_marks(cell)) for cell in row if cell] for row in rows]
 
-    shares = {separator: share_of_numbers(separator) for separator in _SEPARATORS}
-    return max(shares, key=shares.__getitem__) if any(shares.values()) else ","
+    def share(separator: str) -> float:
+        cells = [cell for row in numbers(separator) for cell in row]
+        return sum(cells) / max(len(cells), 1)
+
+    # Commas and spaces also occur inside numbers and labels, so the others are tried first.
+    for separator in "\t;|":
+        if (rows := numbers(separator)) and 2 * sum(map(any, rows)) >= len(rows):
+            return separator
+    best = max("\t;|, ", key=share)
+    return best if share(best) else ","
+
+
+def _marks(cell: str) -> list[str]:
+    """The decimal marks with which `cell` is a number."""
+    return [mark for mark in ".," if to_number(cell, mark) is not None]
 
 
 def _find_decimal(path: Path, rows: Iterator[Row], first: int, separator: str) -> str:
     """The decimal mark, from the first number that can be read in only one way."""
-    doubt = None
+    doubtful: dict[str, str] = {}
+    has_whole_numbers = False
     for line, cells in rows:
-        for cell in (cell for cell in cells[first:] if "." in cell or "," in cell):
-            marks = [mark for mark in ".," if to_number(cell, mark) is not None]
-            if len(marks) == 1:
+        for cell in cells[first:]:
+            if "." not in cell and "," not in cell:
+                has_whole_numbers = True
+            elif len(marks := _marks(cell)) == 1:
                 return marks[0]
-            # Semicolons come from countries where 1.234 is a thousand and more.
-            if marks and not doubt and ("," in cell or separator == ";"):
-                doubt = f"line {line} of {path} has {cell!r}"
-    if doubt:
+            elif marks:
+                doubtful.setdefault("," if "," in cell else ".", f"line {line} has {cell!r}")
+    # Every number with a mark looks like 1,234 or 1.234. The second is a decimal, unless the file
+    # has semicolons, as in countries that group by points, or has bare numbers such as 987.
+    may_group_by_points = separator == ";" or (separator != "," and has_whole_numbers)
+    if doubt := doubtful.get(",") or (may_group_by_points and doubtful.get(".")):
         raise ValueError(
-            f"{doubt}, whose mark may start decimals or group thousands; "
+            f"in {path}, {doubt}, whose mark may start decimals or group thousands; "
             "pass --decimal , or --decimal . (in Python, decimal=',' or '.')"
         )
     return "."
+
+
+def _refuse_totals(path: Path, last: Row, first: int, table: Any) -> None:
+    """A spreadsheet's last row may be the sum of the others, and no part of the matrix."""
+    line, cells = last
+    is_named = re.search(r"total|\bsum", " ".join(cells[:first]), re.IGNORECASE)
+    if is_named and np.allclose(table[:-1].sum(0), table[-1], rtol=0.01):  # Cells may be rounded.
+        raise ValueError(f"line {line} of {path} is a row of totals; remove it")
 
 
 def _numbers(path: Path, row: Row, first: int, decimal: str) -> list[float]:
@@ -166,7 +188,6 @@ def _fault(cell: str, decimal: str, *, is_first_column: bool) -> str:
     if is_label(cell):
         flags = "--header or --index" if is_first_column else "--header"
         return f"is {cell[:40]!r}, not a number; if it is a label, remove it or pass {flags}"
-    other = "," if decimal == "." else "."
-    if is_value(cell) and other in cell and to_number(cell, other) is not None:
+    if len(_marks(cell)) == 1 and decimal not in _marks(cell):
         return f"is {cell[:40]!r}, but the table's decimal mark is {decimal!r}"
     return f"is {cell[:40]!r}, not a plain finite number"

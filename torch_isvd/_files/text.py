@@ -37,18 +37,19 @@ def encoding_of(data: bytes) -> str:
     sample = data[:_SAMPLE_BYTES]
     if b"\0" not in sample:
         return "utf-8"
+    # UTF-8 with stray NULs is sound without them. Other scripts than Latin in UTF-16 are not.
+    is_garbled = re.search(
+        r"[\x01-\x08\ufffd]", sample.replace(b"\0", b"").decode(errors="replace")
+    )
     for name in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
         try:
             text = codecs.getincrementaldecoder(name)().decode(sample)
         except UnicodeDecodeError:
             continue
-        # In the right encoding most zero bytes belong to ASCII characters, and all the spaces
-        # and line ends are among these. In UTF-8 with a stray NUL, next to none of them are.
-        plain = len(re.findall(r"[\t\n\r -~]", text))
-        spaces = len(re.findall(r"[ \n]", text))
-        read_as_utf8 = sample.replace(b"\0", b"").decode(errors="replace")
-        is_garbled = re.search(r"[\x01-\x08\x0e-\x19\ufffd]", read_as_utf8)
-        if 2 * plain > len(text) or (is_garbled and spaces and 2 * plain >= sample.count(0)):
+        is_mostly_ascii = 2 * len(re.findall(r"[\t\n\r -~]", text)) > len(text)
+        # In a wrong encoding, next to none of the bytes of spaces and line ends are read as such.
+        keeps_spaces = 10 * len(re.findall("[ \n]", text)) > len(re.findall(b"[ \n]", sample))
+        if is_mostly_ascii or (is_garbled and keeps_spaces):
             return name
     return "utf-8"
 
