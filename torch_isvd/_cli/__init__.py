@@ -1,4 +1,4 @@
-"""The `torch-isvd` command. Each subcommand is a module with `add_parser` and `run`."""
+"""The `torch-isvd` command. Each module's `add_parser` adds its subcommands."""
 
 import argparse
 import importlib.metadata
@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from . import compress, decompose, demo, inspect
+from . import compress, decompose, demo, inspect, lora
 
 # The kinds of error that are raised on purpose, whose messages need no type before them.
 _EXPLAINED = (ValueError, TypeError, OSError, ImportError, MemoryError, torch.OutOfMemoryError)
@@ -46,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
         "--traceback", action="store_true", help="show where an error arose, for a bug report"
     )
     subparsers = parser.add_subparsers(required=True, metavar="command")
-    for command in (demo, inspect, compress, decompose):
+    for command in (demo, inspect, compress, decompose, lora):
         command.add_parser(subparsers)
     return parser
 

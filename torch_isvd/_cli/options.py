@@ -43,3 +43,14 @@ def device(text: str) -> torch.device:
 def add_device(parser: argparse.ArgumentParser) -> None:
     text = "where to compute, such as cuda, cuda:1 or mps (default: cpu)"
     parser.add_argument("--device", type=device, default="cpu", help=text)
+
+
+def add_selection(parser: argparse.ArgumentParser) -> None:
+    for name in ("include", "exclude"):
+        text = f"{name} the layers whose names match this glob, such as '*.q_proj'; may be repeated"
+        parser.add_argument(f"--{name}", action="append", metavar="PATTERN", help=text)
+
+
+def add_trust(parser: argparse.ArgumentParser) -> None:
+    text = "let a model folder run its own Python code"
+    parser.add_argument("--trust-remote-code", action="store_true", help=text)

@@ -13,7 +13,10 @@ from . import tensors
 from .guards import check_fits
 
 # In order of preference, for a folder that has its weights in several forms.
-_PATTERNS = ("*.safetensors.index.json", "*.safetensors", "*.index.json", "*.bin", "*.pt", "*.pth")
+_PATTERNS = (
+    *("model.safetensors", "*.safetensors.index.json", "*.safetensors"),
+    *("*.index.json", "*.bin", "*.pt", "*.pth"),
+)
 
 
 class Checkpoint(Mapping[str, Tensor]):

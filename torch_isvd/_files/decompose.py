@@ -16,9 +16,7 @@ from .._op.arguments import Keywords, check_init, check_rank, draw_seed, pack, u
 from .._op.custom_ops import RAISE, WARN
 from .._op.first_order import decompose_source
 from .._stages.memory import device_memory
-from .formats import open_matrix
 from .output import check_writable, writer_for
-from .tables import TableOptions
 
 
 @dataclass(frozen=True)
@@ -60,6 +58,10 @@ def decompose_file(
         decimal: a table's decimal mark, `"."` or `","`.
         options: those of `isvd`. `refine=0` takes two passes, and each refinement step two more.
     """
+    # Imported here, so that the readers add nothing to `import torch_isvd`.
+    from .formats import open_matrix
+    from .tables import TableOptions
+
     source, table = Path(path), TableOptions(header, index, separator, decimal)
     rank, limit = check_count("rank", rank), options.get("max_memory")
     limit = None if limit is None else check_count("max_memory", limit, 1)

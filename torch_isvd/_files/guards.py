@@ -1,7 +1,7 @@
 """The checks that every reader makes before it trusts a file."""
 
 import contextlib
-import lzma
+import sys
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -59,9 +59,11 @@ def matrix_shape(path: Path, shape: tuple[int, ...]) -> tuple[int, int]:
 @contextlib.contextmanager
 def damage_reported(path: Path, *others: type[Exception]) -> Iterator[None]:
     """Turn a decompressor's errors, and `others`, into one that names the file."""
+    damage: tuple[type[Exception], ...] = (EOFError, OSError, zipfile.BadZipFile, zlib.error)
+    damage += (*others, getattr(sys.modules.get("lzma"), "LZMAError", OSError))
     try:
         yield
-    except (EOFError, OSError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, *others) as error:
-        if isinstance(error, (PermissionError, FileNotFoundError)):
-            raise
+    except (PermissionError, FileNotFoundError):
+        raise
+    except damage as error:
         raise ValueError(f"cannot read {path}: it is cut off or damaged ({error})") from None

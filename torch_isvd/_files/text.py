@@ -1,14 +1,11 @@
 """Text files in any Unicode encoding, with any line ends, compressed or not."""
 
-import bz2
 import codecs
-import gzip
+import importlib
 import io
-import lzma
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from .guards import damage_reported, first_bytes
 
@@ -19,10 +16,10 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_DECOMPRESSORS: dict[bytes, Any] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh\d1AY&SY": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
+_DECOMPRESSORS = {  # Imported when needed, because some builds of Python lack the last two.
+    rb"\x1f\x8b": "gzip",
+    rb"BZh\d1AY&SY": "bz2",
+    rb"\xfd7zXZ\x00": "lzma",
 }
 _SAMPLE_BYTES = 2**16  # Enough text to tell the encoding from.
 _BLOCK_CHARACTERS = 2**20
@@ -80,7 +77,8 @@ def blocks_of_lines(path: Path) -> Iterator[str]:
     labels and comments are garbled by that, and a reader refuses it inside a number.
     """
     start = first_bytes(path)
-    opener = next((f for magic, f in _DECOMPRESSORS.items() if re.match(magic, start)), open)
+    module = next((name for magic, name in _DECOMPRESSORS.items() if re.match(magic, start)), "io")
+    opener = importlib.import_module(module).open
     with damage_reported(path), opener(path, "rb") as raw:
         encoding = encoding_of(raw.read(_SAMPLE_BYTES))
         raw.seek(0)
