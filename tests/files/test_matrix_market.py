@@ -50,6 +50,7 @@ def test_line_that_scipy_would_misread(last):
         (START + "3 2 1\n", "entry 2: Row index"),
         (START.replace("2 2 2", "2 2"), "line 3 .* rows, columns, entries"),
         (START.replace("general", "symmetric").replace("2 2 2", "2 3 1"), "is 2 x 3"),
+        (START.replace("general", "symmetric").replace("1 1 1.5", "1 2 5\n2 1 5"), "both 2 1 and"),
     ],
 )
 def test_header_and_entries_disagree(content, message):

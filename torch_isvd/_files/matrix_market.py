@@ -61,11 +61,27 @@ def read_matrix_market(path: Path, max_memory: int | None) -> Any:
         return np.zeros((1, 1))
     clean.seek(0)
     try:
-        return mmread(clean)
+        matrix = mmread(clean)
     except (ValueError, OverflowError) as error:
         # SciPy counts the lines of the clean copy, which has two before the entries.
         cause = re.sub(r"Line (\d+)", lambda line: f"entry {int(line[1]) - 2}", str(error))
         raise ValueError(f"cannot read {path} as a {rows} x {columns} matrix: {cause}") from None
+    if layout == "coordinate" and symmetry != "general":
+        _refuse_both_triangles(path, matrix, found)
+    return matrix
+
+
+def _refuse_both_triangles(path: Path, matrix: Any, count: int) -> None:
+    """SciPy mirrors each of the file's `count` entries, and so would double a pair of them."""
+    rows, columns = matrix.row[:count].astype(np.int64), matrix.col[:count].astype(np.int64)
+    below = (rows * matrix.shape[0] + columns)[rows > columns]
+    above = (columns * matrix.shape[0] + rows)[rows < columns]
+    if len(above) and len(both := np.intersect1d(below, above)):
+        row, column = (index + 1 for index in divmod(int(both[0]), matrix.shape[0]))
+        raise ValueError(
+            f"{path} should list one triangle, but has both {row} {column} and {column} {row}; "
+            "if it lists every entry, end its banner with 'general'"
+        )
 
 
 def _header(
