@@ -63,6 +63,7 @@ LONG = scipy.sparse.coo_array(([1.0], ([0], [0])), shape=(2 * 10**9, 2))
 LONG_TENSOR = torch.sparse_coo_tensor([[0], [0]], [1.0], LONG.shape, check_invariants=True)
 OVERSIZED = {
     "npy": (HUGE_NPY, "cut off"),
+    "npy header": (b"\x93NUMPY\x02\x00\xff\xff\xff\xff{", "cut off"),
     "npz": (saved(zipped, {"A.npy": HUGE_NPY}), "cut off"),
     "safetensors": (len(HUGE_HEADER).to_bytes(8, "little") + HUGE_HEADER.encode(), "cut off"),
     "entries": (f"{BANNER}2 2 2000000000\n1 1 1\n".encode(), "1 of the 2000000000"),

@@ -1,6 +1,7 @@
 """NumPy's `.npy` and `.npz`, and the `.npz` in which SciPy stores a sparse matrix."""
 
 import contextlib
+import io
 import math
 import tokenize
 import zipfile
@@ -18,6 +19,8 @@ from .guards import check_fits, check_sides, damage_reported, matrix_shape
 
 NPY_MAGIC = b"\x93NUMPY"
 
+# NumPy refuses a header of over 10,000 bytes, but only after reading all that it claims to have.
+_HEADER_BYTES = 2**14
 # What NumPy and zipfile raise on a header that they cannot follow.
 _HEADER_ERRORS = (ValueError, TypeError, SyntaxError, RuntimeError, tokenize.TokenError)
 
@@ -93,9 +96,10 @@ def _array(path: Path, file: IO[bytes], size: int) -> Array:
     """Read the header at the start of `file`, and check it against the file's `size`."""
     formats = np.lib.format
     with damage_reported(path, *_HEADER_ERRORS):
-        is_first_version = formats.read_magic(file) == (1, 0)
+        start = io.BytesIO(file.read(_HEADER_BYTES))
+        is_first_version = formats.read_magic(start) == (1, 0)
         read = formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0
-        array = Array(path, file, *read(file), offset=file.tell())
+        array = Array(path, file, *read(start), offset=start.tell())
     if array.offset + array.nbytes > size and not array.stored.hasobject:
         raise ValueError(
             f"{path} is cut off: an array of shape {array.shape} takes {array.nbytes:,} bytes, "

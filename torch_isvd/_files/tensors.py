@@ -124,7 +124,7 @@ def load_torch_file(path: Path) -> Any:
     try:
         with path.open("rb") as file, torch.sparse.check_sparse_tensor_invariants():
             content = load(path if mapped else file, "cpu", weights_only=True, mmap=mapped)
-    except (MemoryError, PermissionError):
+    except PermissionError:
         raise
     except Exception as error:  # Unpickling damaged bytes can raise anything.
         if isinstance(error, pickle.UnpicklingError) and (
@@ -134,6 +134,8 @@ def load_torch_file(path: Path) -> Any:
                 f"{path} holds a Python object ({found[1]}), and loading that could run code; "
                 "save only tensors, such as a model's state_dict()"
             ) from None
+        if "allocate memory" in str(error):
+            raise MemoryError(f"{path} asks for more memory than is free") from None
         if "TorchScript" in str(error):
             raise ValueError(f"{path} is a TorchScript program; save its state_dict()") from None
         raise ValueError(f"cannot read {path}: it is cut off or damaged") from None
