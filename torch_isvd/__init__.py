@@ -1,12 +1,14 @@
 """Truncated SVD for PyTorch: batched, differentiable, compilable."""
 
+from . import _integrations as _integrations
 from . import nn
 from ._analysis.pca import PCAResult, pca
 from ._analysis.uncertainty import Uncertainty, uncertainty
 from ._analysis.update import downdate, update
 from ._compression.compress import compress
-from ._compression.report import CompressionReport, LayerReport
+from ._compression.report import CompressionReport, CompressionWarning, LayerReport
 from ._compression.storage import load, save
+from ._compression.swapping import decompress
 from ._files.decompose import FileSVD, decompose_file
 from ._integrators import Direct, Integrator, KolmogorovNagumo, Pairwise, WenYin
 from ._matrices.operator import Operator
@@ -16,6 +18,7 @@ from ._op.results import ConvergenceWarning, Info, SVDResult, SVDResultEx
 
 __all__ = [
     "CompressionReport",
+    "CompressionWarning",
     "ConvergenceWarning",
     "Direct",
     "FileSVD",
@@ -32,6 +35,7 @@ __all__ = [
     "WenYin",
     "compress",
     "decompose_file",
+    "decompress",
     "downdate",
     "integrate",
     "isvd",

@@ -18,28 +18,39 @@ class Size:
 
     shape: tuple[int, ...]
     other: int
+    pivot: bool = False
 
     def parameters(self, rank: int | None = None) -> int:
         groups, rows, columns = self.shape
-        return self.other + groups * (rows * columns if rank is None else rank * (rows + columns))
+        if rank is None:
+            return self.other + groups * rows * columns
+        return self.other + groups * rank * (rows + columns - (rank if self.pivot else 0))
 
     @property
     def largest_rank(self) -> int:
         """The largest at which the layer shrinks."""
         _, rows, columns = self.shape
-        return (rows * columns - 1) // (rows + columns)
+        plain = (rows * columns - 1) // (rows + columns)
+        # Pivoting saves (rows − r)(columns − r) numbers, and the order of the outputs takes as
+        # many bytes as two half-precision numbers each.
+        ranks, order = range(min(rows, columns), plain, -1), 2 * max(rows, columns)
+        saving = (r for r in ranks if self.pivot and (rows - r) * (columns - r) > order)
+        return next(saving, plain)
 
 
 @dataclass(frozen=True)
 class Target:
-    """Exactly one of the three ways to say how much to keep."""
+    """Exactly one of the three ways to say how much to keep, and what ranks are multiples of."""
 
     rank: int | None
     ratio: float | None
     energy: float | None
+    multiple_of: int = 1
 
     def __post_init__(self) -> None:
-        given = {name: value for name, value in vars(self).items() if value is not None}
+        check_count("multiple_of", self.multiple_of, 1)
+        ways = {"rank": self.rank, "ratio": self.ratio, "energy": self.energy}
+        given = {name: value for name, value in ways.items() if value is not None}
         if len(given) != 1:
             raise ValueError(f"give exactly one of rank, ratio and energy, got {given or 'none'}")
         name, value = given.popitem()
@@ -48,28 +59,30 @@ class Target:
         else:
             check_number(name, value, at_most=1.0)
 
-    def rank_to_compute(self, size: Size) -> int:
-        """0 if the layer cannot shrink."""
-        if self.rank is None:
-            return size.largest_rank
-        return self.rank if self.rank <= size.largest_rank else 0
+    def choices(self, size: Size) -> range:
+        """The ranks that this layer may get; none if it cannot shrink."""
+        step = self.multiple_of
+        ranks = range(step, size.largest_rank + 1, step)
+        return ranks if self.rank is None else ranks[(self.rank - 1) // step :][:1]
 
     def check_reachable(self, sizes: Mapping[str, Size]) -> None:
         whole = sum(size.parameters() for size in sizes.values())
-        least = sum(min(size.parameters(1), size.parameters()) for size in sizes.values())
+        least = sum(size.parameters(*self.choices(size)[:1]) for size in sizes.values())
         if self.ratio is not None and least > (self.ratio + 0.01) * whole:
             raise ValueError(
-                f"ratio={self.ratio} is out of reach: rank 1 everywhere keeps {least / whole:.3f}"
+                f"ratio={self.ratio} is out of reach: rank {self.multiple_of} everywhere keeps "
+                f"{least / whole:.3f}"
             )
 
     def ranks(
         self, sizes: Mapping[str, Size], spectra: Mapping[str, Spectrum]
     ) -> dict[str, int | None]:
         """A rank for each of `spectra`, or `None` to stay dense. All of `sizes` count."""
+        choices = {name: self.choices(sizes[name]) for name in spectra}
         if self.energy is not None:
-            return {name: _rank_for(s.losses, self.energy) for name, s in spectra.items()}
+            return {n: _rank_for(s.losses, self.energy, choices[n]) for n, s in spectra.items()}
         if self.ratio is None:
-            return dict.fromkeys(spectra, self.rank)
+            return {name: ranks[0] for name, ranks in choices.items()}
         stuck = sum(size.parameters() for name, size in sizes.items() if name not in spectra)
         whole = sum(sizes[name].parameters() for name in spectra)
         budget = self.ratio * (whole + stuck) - stuck
@@ -83,25 +96,29 @@ class Target:
             }
             if losses:
                 dense = sum(sizes[name].parameters() for name in losses)
-                ranks |= _share(budget * dense / whole, sizes, losses)
+                ranks |= _share(budget * dense / whole, sizes, losses, choices)
                 budget -= sum(sizes[name].parameters(ranks[name]) for name in losses)
                 whole -= dense
         return ranks
 
 
-def _rank_for(losses: Tensor, energy: float) -> int | None:
-    enough = (losses[1:] <= (1 - energy + 1e-7) * losses[0]).nonzero()
-    return int(enough[0]) + 1 if len(enough) else None
+def _rank_for(losses: Tensor, energy: float, choices: range) -> int | None:
+    enough = (losses <= (1 - energy + 1e-7) * losses[0]).tolist()
+    return next((rank for rank in choices if enough[rank]), None)
 
 
 def _share(
-    budget: float, sizes: Mapping[str, Size], losses: Mapping[str, Tensor]
+    budget: float,
+    sizes: Mapping[str, Size],
+    losses: Mapping[str, Tensor],
+    choices: Mapping[str, range],
 ) -> dict[str, int | None]:
     """Minimise the summed loss: find the price of a parameter, then spend what is left."""
-    # A layer's options are ranks 1, 2, … and last the dense layer, which loses nothing.
-    loss = {name: torch.cat([values[1:], values.new_zeros(1)]) for name, values in losses.items()}
+    # A layer's options are its ranks and last the dense layer, which loses nothing.
+    options = {name: [*choices[name], None] for name in losses}
+    loss = {name: torch.cat([x[list(choices[name])], x.new_zeros(1)]) for name, x in losses.items()}
     cost = {
-        name: torch.tensor([*map(sizes[name].parameters, [*range(1, len(values)), None])]).double()
+        name: values.new_tensor([*map(sizes[name].parameters, options[name])])
         for name, values in losses.items()
     }
 
@@ -133,4 +150,4 @@ def _share(
     steps = [(float(cost[name][choice[name] :][:2].diff()), name) for name in growing]
     if steps and min(steps)[0] < 2 * left:  # One more step ends nearer to the budget.
         choice[min(steps)[1]] += 1
-    return {name: None if k + 1 == len(cost[name]) else k + 1 for name, k in choice.items()}
+    return {name: options[name][k] for name, k in choice.items()}

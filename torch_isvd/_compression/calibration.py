@@ -1,170 +1,107 @@
-"""One pass over sample inputs, keeping two small second moments for each layer.
-
-One is of the layer's outputs. The other is of the gradients that random probes of the model's
-output send back to them, and says how much an error in each direction costs the model.
-"""
+"""One pass over the calibration batches, gathering the moments of some of the weights."""
 
 import contextlib
 import functools
-import inspect
 import re
-from collections.abc import Iterable, Iterator, Mapping
+import types
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._linalg.precision import doubled_dtype, full_precision, working_dtype
+from .._linalg.precision import full_precision, working_dtype
 from .._progress import progress
-from ..nn._factored import as_matrices, is_transposed
+from ..nn._factored_parameters import plain_forward
+from .batches import Batch, evaluating, fitted_mask, masks_of, run
+from .moments import Moments
+from .probe import Probe
+from .sites import Site
+from .watching import Use, Watcher
 
 _CROSS_ATTENTION_SOURCE = re.compile(r"(EncDecAttention|encoder_attn|crossattention).*\.[kv]\w*$")
 
 
-class Moments:
-    """Sums over samples, in a basis of the weight's range: never larger than the weight."""
-
-    def __init__(self, layer: Any) -> None:
-        self.layer, self.dtype = layer, working_dtype(layer.weight.dtype)
-        weight = self.weight()
-        groups, rows, columns = weight.shape
-        self.basis = torch.linalg.qr(weight).Q if rows > columns else None
-        size, wide = min(rows, columns), doubled_dtype(self.dtype, weight.device) or self.dtype
-        self.outputs = weight.new_zeros(groups, size, size, dtype=wide)
-        self.gradients = torch.zeros_like(self.outputs)
-        self.fourth = self.outputs.real.new_zeros(groups)  # Σ‖g‖⁴, for the sampling noise.
-
-    def weight(self) -> Tensor:
-        """`(groups, outputs, inputs)`."""
-        matrices = as_matrices(self.layer).to(self.dtype)
-        return matrices.mT if is_transposed(self.layer) else matrices
-
-    def add_outputs(self, output: Tensor, mask: Tensor | None) -> None:
-        with full_precision(output.device):
-            samples = self._samples(output, mask, getattr(self.layer, "bias", None))
-            self.outputs += samples @ samples.mH
-
-    def add_gradients(self, mask: Tensor | None, gradient: Tensor) -> None:
-        with full_precision(gradient.device):
-            samples = self._samples(gradient, mask, None)
-            self.gradients += samples @ samples.mH
-            self.fourth += (samples.norm(dim=-2).to(self.fourth) ** 4).sum(-1)
-
-    def _samples(self, values: Tensor, mask: Tensor | None, bias: Tensor | None) -> Tensor:
-        """`(groups, size, count)`."""
-        values = values.detach()
-        values = torch.cat(values.unbind()) if values.is_nested else values
-        values = values.movedim(-1 - len(getattr(self.layer, "kernel_size", ())), -1).to(self.dtype)
-        if mask is not None and values.shape[:-1] == (mask.numel(),):
-            values = values[mask.flatten()]
-        elif mask is not None and values.shape[:-1] == mask.shape:
-            values = values[mask]
-        elif mask is not None and values.shape[:-1] == mask.T.shape:
-            values = values[mask.T]
-        values = values if bias is None else values - bias.detach()
-        groups = len(self.outputs)
-        samples = values.reshape(-1, groups, values.shape[-1] // groups).permute(1, 2, 0)
-        return samples if self.basis is None else self.basis.mH @ samples
-
-
 def calibrate(
-    model: nn.Module, layers: Mapping[str, nn.Module], inputs: Iterable[Any], *, probe: bool
-) -> dict[str, Moments]:
-    """The moments of the layers that the inputs reach. The model is left exactly as it was."""
-    if isinstance(inputs, (Tensor, Mapping, str)) or not isinstance(inputs, Iterable):
-        raise TypeError(
-            f"calibration must be an iterable of model inputs, got {type(inputs).__name__}; "
-            "put a single batch in a list"
-        )
+    model: nn.Module, sites: Sequence[Site], batches: Iterable[Batch], *, probed: bool
+) -> tuple[dict[str, Moments], str | None]:
+    """The moments of the weights that the batches reach, and why the probe failed, if it did.
+
+    The model is left exactly as it was.
+    """
     moments: dict[str, Moments] = {}
     masks: dict[str, Tensor | None] = {}
-    generator, batches = torch.Generator().manual_seed(0), 0
-    # Gradients are taken with respect to this zero alone, so no parameter's is formed.
-    anchor = torch.zeros((), requires_grad=True)
+    probe = Probe(model, wanted=probed)
 
-    def watch(name: str, layer: nn.Module, _: Any, output: Tensor) -> Tensor:
-        if name not in moments:
-            moments[name] = Moments(layer)
-        decoding = "decoder" in name and not _CROSS_ATTENTION_SOURCE.search(name)
-        mask = masks["decoder" if decoding else "encoder"]
-        moments[name].add_outputs(output, mask)
-        if torch.is_grad_enabled() and not output.is_nested:
-            output = output + anchor
-            output.register_hook(functools.partial(moments[name].add_gradients, mask))
-        return output
+    def record(use: Use, output: Tensor) -> Tensor:
+        site, name = use.site, use.site.names[0]
+        with full_precision(output.device), torch.no_grad():
+            if name not in moments and (site.is_stack or use.transposed == site.transposed):
+                kind = {"transposed": use.transposed, "is_table": site.is_table}
+                moments[name] = Moments(site.matrices(), **kind)
+            if name not in moments or moments[name].transposed != use.transposed:
+                return output
+            mask = _mask_for(use, masks)
+            values = _samples(use, output, mask, use.bias)
+            examples = output.shape[: use.channels].numel()
+            uses = values.shape[-1] if use.channels == -1 else examples
+            moments[name].add_outputs(values, use.groups, uses)
+        return probe.watch(output, functools.partial(record_gradient, use, mask))
 
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(_evaluating(model))
-        stack.enter_context(torch.set_grad_enabled(probe and not torch.is_inference_mode_enabled()))
-        for name, layer in layers.items():
-            stack.enter_context(layer.register_forward_hook(functools.partial(watch, name)))
-        for batch in progress(inputs, "calibrating"):
-            positional = tuple(batch) if isinstance(batch, (tuple, list)) else (batch,)
-            args, kwargs = ((), dict(batch)) if isinstance(batch, Mapping) else (positional, {})
-            masks.update(_masks(model, args, kwargs))
-            _probe(model(*args, **kwargs), anchor, masks["decoder"], generator)
-            batches += 1
-    if batches == 0:
-        raise ValueError("calibration is empty; a generator can only be used once")
+    def record_gradient(use: Use, mask: Tensor | None, gradient: Tensor, scale: float) -> None:
+        with full_precision(gradient.device):
+            values = _samples(use, gradient, mask, None)
+            moments[use.site.names[0]].add_gradients(values, use.groups, scale)
+
+    with evaluating(model), _one_expert_at_a_time(sites):
+        for batch in progress(batches, "calibrating"):
+            masks.update(masks_of(model, batch))
+            with torch.set_grad_enabled(probe.is_on), Watcher(sites, record):
+                outputs, are_logits = run(model, batch)
+            probe.send(outputs, are_logits, masks["decoder"])
+            del outputs
+    failure = probe.failure
     for name, sums in moments.items():
         if not sums.outputs.isfinite().all():
             raise ValueError(f"calibration gave NaN or inf at the output of {name}")
-    return moments
+        if probe.failure or not sums.gradients.isfinite().all():
+            sums.gradients.zero_()  # After a backward pass that broke off, no sum is complete.
+            failure = failure or f"the gradient at {name} was NaN or inf"
+    return moments, failure
+
+
+def _mask_for(use: Use, masks: dict[str, Tensor | None]) -> Tensor | None:
+    name = use.site.names[0]
+    is_source = use.attention == "other" or _CROSS_ATTENTION_SOURCE.search(name)
+    mask = masks["decoder" if "decoder" in name and not is_source else "encoder"]
+    if mask is None or use.site.is_stack:  # An expert's tokens are in no fixed order.
+        return None
+    return mask.T if use.attention else mask  # Attention has the positions first.
+
+
+def _samples(use: Use, values: Tensor, mask: Tensor | None, bias: Tensor | None) -> Tensor:
+    """`(groups, outputs, count)`, without padding and without the bias."""
+    values = values.detach().movedim(use.channels, -1)
+    if (mask := fitted_mask(mask, values)) is not None:
+        values = values[mask]
+    if bias is not None:
+        values = values.to(working_dtype(values.dtype)) - bias.detach()
+    groups = len(range(use.site.matrix_shape[0])[use.groups])
+    if use.site.is_stack:
+        return values.reshape(groups, -1, values.shape[-1]).mT
+    return values.reshape(-1, groups, values.shape[-1] // groups).permute(1, 2, 0)
 
 
 @contextlib.contextmanager
-def _evaluating(model: nn.Module) -> Iterator[None]:
-    modes = {module: module.training for module in model.modules()}
-    try:
-        model.eval()
+def _one_expert_at_a_time(sites: Sequence[Site]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for module in {site.module for site in sites if site.is_stack}:
+            forward: Any = plain_forward(module, type(module))
+            if forward is not type(module).forward:
+                name = "_old_forward" if "_old_forward" in vars(module) else "forward"
+                if name in vars(module):
+                    stack.callback(setattr, module, name, getattr(module, name))
+                else:
+                    stack.callback(delattr, module, name)
+                setattr(module, name, types.MethodType(forward, module))
         yield
-    finally:
-        for module, training in modes.items():
-            module.training = training
-
-
-def _masks(model: nn.Module, args: tuple[Any, ...], kwargs: Any) -> dict[str, Tensor | None]:
-    """Which `(batch, position)` pairs are real tokens, on each side of the model."""
-    given = dict(zip(inspect.signature(model.forward).parameters, args, strict=False)) | kwargs
-
-    def find(keep: str, *drop: str) -> Tensor | None:
-        for name in (keep, *drop):
-            if isinstance(mask := given.get(name), Tensor) and mask.ndim == 2:
-                return mask != 0 if name == keep else mask == 0
-        return None
-
-    encoder = find("attention_mask", "src_key_padding_mask", "key_padding_mask")
-    decoder = find("decoder_attention_mask", "tgt_key_padding_mask")
-    two_sided = any(name in given for name in ("decoder_input_ids", "tgt"))
-    return {"encoder": encoder, "decoder": decoder if two_sided else encoder}
-
-
-def _probe(output: Any, anchor: Tensor, mask: Tensor | None, generator: torch.Generator) -> None:
-    """Send back noise whose covariance measures a change in the output.
-
-    For logits that is the softmax's Fisher information, and for anything else the identity.
-    """
-    has_logits = isinstance(output, Mapping) and "logits" in output
-    targets = [x for x in _tensors(output["logits"] if has_logits else output) if x.requires_grad]
-    probes = []
-    for target in targets:
-        noise = torch.randn(target.shape, generator=generator).to(target.device)
-        if has_logits and target.shape[-1] > 1:
-            chances = target.detach().float().softmax(-1)
-            noise *= chances.sqrt()
-            noise -= chances * noise.sum(-1, keepdim=True)
-        if mask is not None and target.shape[:-1] == mask.shape:
-            noise *= mask[..., None]
-        probes.append(noise.to(target.dtype))
-    # A model that cannot be differentiated still has its outputs; ranks then follow their energy.
-    with contextlib.suppress(RuntimeError):
-        if targets:
-            torch.autograd.grad(targets, anchor, probes, allow_unused=True)
-
-
-def _tensors(output: Any) -> Iterator[Tensor]:
-    if isinstance(output, Tensor):
-        yield output
-    elif isinstance(output, (Mapping, tuple, list)):
-        for part in output.values() if isinstance(output, Mapping) else output:
-            yield from _tensors(part)

@@ -1,16 +1,30 @@
 """Compressing a model in place."""
 
-from collections.abc import Iterable
+import dataclasses
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import torch
 from torch import nn
 
-from ..nn._factored import as_matrices, factored_type, is_transposed
-from .budget import Target
+from .._checks import check_count
+from .batches import Batches, check_iterable
+from .budget import Size, Target
 from .calibration import calibrate
-from .factorize import Candidate, factorize, sizes_of
-from .report import CompressionReport
-from .selection import Patterns, choose, find_layers, obstacles, replacing
+from .factorize import Candidate, Factorizer, unfit_values
+from .refit import DEFAULT_PASSES, Refit
+from .report import (
+    LARGE_SHARE,
+    CompressionReport,
+    LayerReport,
+    some,
+    summarize,
+    warn,
+    warn_of_shortfalls,
+)
+from .selection import Patterns, choose, obstacles
+from .sites import Site, find_sites, unwrapped
+from .swapping import Swaps
 
 
 def compress(
@@ -22,64 +36,136 @@ def compress(
     calibration: Iterable[Any] | None = None,
     include: Patterns = None,
     exclude: Patterns = None,
+    pivot: bool = False,
+    refit: bool | int = False,
+    multiple_of: int = 1,
+    max_memory: int | None = None,
 ) -> CompressionReport:
-    """Replace linear, convolution and embedding layers by factored ones, in place.
+    """Store a model's linear, convolution, embedding, attention and expert weights as factors.
 
-    A layer that would not shrink, or is not safe to replace, is left alone with the reason in the
-    report. On any error or interrupt the model is as it was.
+    The model is changed in place. A weight that would not shrink, or is not safe to factor, is left
+    alone with the reason in the report. On any error or interrupt the model is as it was.
 
     Args:
         model: the model to change.
         rank: the rank of every layer. Give exactly one of `rank`, `ratio` and `energy`.
         ratio: the share of the selected layers' parameters to keep, shared out by what each layer
-            costs the model. Layers that are not safe to replace do not count.
+            costs the model. Layers that are not safe to factor do not count.
         energy: each layer's share of Σσ² to keep: of its outputs, if there is `calibration`.
         calibration: model inputs (tensors, tuples or mappings), read once. With them, each layer's
             output error is minimised and not its weight error. Trained networks need this.
         include: glob patterns on module names; by default every layer.
         exclude: patterns to leave out.
+        pivot: store linear layers in r(m + n − r) numbers and not r(m + n), which buys higher ranks.
+        refit: `True` or a number of passes, to then fit the factors to the original model's
+            outputs on `calibration`. It is kept only if it helps on batches that it held out.
+        multiple_of: every rank is a multiple of this; `rank` and `energy` are rounded up.
+        max_memory: bytes of working memory beside the model and one batch's activations; by
+            default half of what is free. What does not fit waits in temporary files.
+
+    Warns:
+        CompressionWarning: if the target is missed, most of the model is out of reach, a layer's
+            error is ruinous, or calibration or the refit could not do all of its work.
 
     Example:
         >>> model = nn.Sequential(nn.Linear(100, 200), nn.ReLU(), nn.Linear(200, 100))
         >>> round(compress(model, ratio=0.5).ratio, 2)
         0.5
     """
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
-    target, reasons = Target(rank, ratio, energy), obstacles(model)
-    names = choose(find_layers(model).values(), include, exclude)
-    layers = {name: model.get_submodule(name) for name in names}
-    candidates = {name: _candidate(name, layer, reasons[layer]) for name, layer in layers.items()}
-    sizes = sizes_of(candidates)
-    target.check_reachable(sizes)
-    moments = {}
+    model, target = unwrapped(model), Target(rank, ratio, energy, multiple_of)
+    passes = DEFAULT_PASSES * refit if isinstance(refit, bool) else check_count("refit", refit)
+    if not isinstance(pivot, bool):
+        raise TypeError(f"pivot must be True or False, got {pivot!r}")
     if calibration is not None:
-        watched = {
-            name: layers[name] for name, size in sizes.items() if target.rank_to_compute(size)
-        }
-        moments = calibrate(model, watched, calibration, probe=ratio is not None)
-    total = sum(map(_count, model.parameters()))
-    factors, report = factorize(candidates, target, moments, total)
-    new: dict[nn.Module, nn.Module] = {}
-    for name, (left, right) in factors.items():
-        layer, kind = layers[name], factored_type(layers[name])
-        assert kind is not None
-        left, right = (right.mT, left.mT) if is_transposed(layer) else (left, right)
-        new[layer] = kind.from_factors(layer, left, right)
-    with replacing(model, new):
-        return report
+        check_iterable(calibration)
+    elif passes:
+        raise ValueError("refit fits the model to its own outputs, so it needs calibration")
+
+    total = _count(model.parameters())
+    sites, reports, unselected = _survey(model, include, exclude)
+    candidates = {name: _candidate(site, pivot) for name, site in sites.items()}
+    work = Factorizer(candidates, target, max_memory, calibrated=calibration is not None)
+    safe = sum(size.parameters() for size in work.sizes.values())
+    with torch.inference_mode(False), work.shelf as shelf, Swaps(shelf) as swaps:
+        refitting = None
+        if calibration is not None:
+            is_reread = passes or len(work.plan.rounds) > 1
+            batches = Batches(model, calibration, shelf if is_reread else None)
+            refitting = Refit.prepare(model, batches, shelf) if passes else None
+            _calibrate(model, sites, batches, work, probed=ratio is not None)
+        for name, factors in work.factors(reports):
+            swaps.install(sites[name], factors)
+            del factors  # Or they would stay in memory while the next are formed.
+        report = summarize(list(reports.values()), total, safe, unselected)
+        if refitting is not None:
+            factored = [site for site in sites.values() if site.is_factored]
+            errors = refitting.run(factored, passes, work.plan.limit - shelf.held)
+            report = dataclasses.replace(report, refit_errors=errors)
+        warn_of_shortfalls(report, ratio, safe)
+    return report
 
 
-def _count(parameter: nn.Parameter) -> int:
-    return 0 if nn.parameter.is_lazy(parameter) else parameter.numel()
+def _survey(
+    model: nn.Module, include: Patterns, exclude: Patterns
+) -> tuple[dict[str, Site], dict[str, LayerReport], list[LayerReport]]:
+    """The sites to work on, a report on all that is selected, and one on the rest."""
+    sites = {site.names[0]: site for site in find_sites(model)}
+    reports = {name: _untouched(name, site.shape, site.parameters) for name, site in sites.items()}
+    counted = {parameter for site in sites.values() for parameter in site.parameters}
+    large = LARGE_SHARE * _count(model.parameters())
+    reason = "not the weight of a linear, convolution, embedding, attention or expert layer"
+    for name, parameter in model.named_parameters():
+        if parameter not in counted and _count([parameter]) >= max(large, 1):
+            reports[name] = _untouched(name, tuple(parameter.shape), [parameter], reason)
+    for name, module in model.named_modules():
+        if "quantized" in type(module).__module__ and callable(getattr(module, "weight", None)):
+            reason = "it is quantized; compress the model before quantizing it"
+            reports[name] = _untouched(name, (), [], reason)
+    names = [sites[name].names if name in sites else [name] for name in reports]
+    chosen = {name: reports.pop(name) for name in choose(names, include, exclude)}
+    if not any(name in sites or not chosen[name].shape for name in chosen):
+        raise ValueError("no linear, convolution or embedding layer is selected")
+    reasons = obstacles(model, [sites[name] for name in chosen if name in sites])
+    for site, obstacle in reasons.items():
+        obstacle, name = obstacle or unfit_values(site.matrices()), site.names[0]
+        chosen[name] = dataclasses.replace(chosen[name], skipped=obstacle)
+    unselected = [dataclasses.replace(row, skipped="not selected") for row in reports.values()]
+    return {name: sites[name] for name in chosen if not chosen[name].skipped}, chosen, unselected
 
 
-def _candidate(name: str, layer: Any, reason: str | None) -> Candidate:
-    parameters = sum(map(_count, layer.parameters()))
-    if reason is None:
-        weight = as_matrices(layer).mT if is_transposed(layer) else as_matrices(layer)
-        return Candidate.of(name, tuple(layer.weight.shape), parameters, weight)
-    # Reading a parametrized or factored weight would run code, which may update the layer's state.
-    stored = layer._parameters.get("weight")
-    shape = () if stored is None or nn.parameter.is_lazy(stored) else tuple(stored.shape)
-    return Candidate.of(name, shape, parameters, reason)
+def _untouched(
+    name: str, shape: tuple[int, ...], parameters: Sequence[nn.Parameter], reason: str | None = None
+) -> LayerReport:
+    return LayerReport(name, shape, None, _count(parameters), _count(parameters), skipped=reason)
+
+
+def _count(parameters: Iterable[nn.Parameter]) -> int:
+    return sum(parameter.numel() for parameter in parameters if not nn.parameter.is_lazy(parameter))
+
+
+def _candidate(site: Site, pivot: bool) -> Candidate:
+    matrices = site.matrices()
+    other = _count(site.parameters) - matrices.numel()
+    size = Size(site.matrix_shape, other, pivot and site.can_pivot)
+    return Candidate(site.matrices, size, matrices.dtype, matrices.device, site.pivots_columns)
+
+
+def _calibrate(
+    model: nn.Module, sites: dict[str, Site], batches: Batches, work: Factorizer, *, probed: bool
+) -> None:
+    unreached, failure = [], None
+    for names in work.plan.rounds:
+        moments, problem = calibrate(model, [sites[name] for name in names], batches, probed=probed)
+        unreached += [name for name in names if name not in moments]
+        failure = failure or problem
+        work.add_moments(moments)
+    if failure:
+        warn(
+            "the ranks follow each layer's own error and not its cost to the model, which costs "
+            f"quality, because the model could not be differentiated: {failure}"
+        )
+    if unreached:
+        warn(
+            f"calibration did not reach {some(unreached)}, so their weights were truncated without "
+            "data; add samples that use them, or exclude them"
+        )

@@ -1,102 +1,129 @@
 """From weights to factors, whether or not a model is at hand."""
 
-from collections.abc import Mapping
+import contextlib
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from .._linalg.blocks import identity_like, magnitude
-from .._linalg.precision import full_precision
+from .._linalg.blocks import magnitude
+from .._linalg.precision import full_precision, working_dtype
+from .._progress import progress
+from ..nn._factors import Factors, balance_, pivoted
 from .budget import Size, Target
-from .calibration import Moments
-from .report import CompressionReport, LayerReport
-from .spectra import output_spectra, weight_spectra
-
-Factors = dict[str, tuple[Tensor, Tensor]]
+from .memory import Need, plan_memory
+from .moments import Moments
+from .report import LayerReport
+from .shelf import Shelf
+from .spectra import Spectrum, large_weight_spectrum, output_spectrum, weight_spectra
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A selected layer. `weight` is `(groups, outputs, inputs)`, or `None` if it must be left."""
+    """A weight that is safe to factor."""
 
-    report: LayerReport
-    weight: Tensor | None
-
-    @classmethod
-    def of(
-        cls, name: str, shape: tuple[int, ...], parameters: int, weight: Tensor | str
-    ) -> "Candidate":
-        """`weight` is the matrices, or the reason to leave the layer alone."""
-        if isinstance(weight, Tensor) and not weight.isfinite().all():
-            weight = "its weight holds NaN or inf"
-        report = LayerReport(name, shape, None, parameters, parameters)
-        return (
-            cls(replace(report, skipped=weight), None)
-            if isinstance(weight, str)
-            else cls(report, weight)
-        )
+    matrices: Callable[[], Tensor]
+    """Gives it as `(groups, rows, columns)`. Holding it would keep it in memory to the end."""
+    size: Size
+    dtype: torch.dtype
+    device: torch.device
+    pivot_columns: bool = False
 
 
-def sizes_of(candidates: Mapping[str, Candidate]) -> dict[str, Size]:
-    return {
-        name: Size(tuple(item.weight.shape), item.report.parameters_before - item.weight.numel())
-        for name, item in candidates.items()
-        if item.weight is not None
-    }
+def unfit_values(matrices: Tensor) -> str | None:
+    """Why a weight with these values cannot be factored; or `None`."""
+    if matrices.is_meta:
+        return "its weight has no data"
+    return None if magnitude(matrices, (0, 1, 2)).isfinite() else "its weight holds NaN or inf"
 
 
-def factorize(
-    candidates: Mapping[str, Candidate], target: Target, moments: Mapping[str, Moments], total: int
-) -> tuple[Factors, CompressionReport]:
-    """The factors of the weights that shrink, and the report on a model of `total` parameters."""
-    sizes = sizes_of(candidates)
-    computed = {
-        name: most for name, size in sizes.items() if (most := target.rank_to_compute(size))
-    }
-    weights = {name: item.weight for name, item in candidates.items() if item.weight is not None}
-    reports = {name: item.report for name, item in candidates.items()}
-    for name in sizes:
-        reports[name] = replace(reports[name], skipped="would not shrink at the rank it needs")
-    factors: Factors = {}
-    device = next((weight.device for weight in weights.values()), torch.device("cpu"))
-    with torch.no_grad(), full_precision(device):
-        spectra = weight_spectra({n: weights[n] for n in computed if n not in moments}, computed)
-        spectra |= output_spectra(moments, computed)
-        for name, rank in target.ranks(sizes, spectra).items():
-            if rank is None:
+class Factorizer:
+    """Gathers the candidates' spectra, shares out the ranks, and forms the factors one by one."""
+
+    def __init__(
+        self,
+        candidates: Mapping[str, Candidate],
+        target: Target,
+        max_memory: int | None,
+        *,
+        calibrated: bool,
+    ) -> None:
+        self._candidates, self._target = candidates, target
+        self.sizes = {name: item.size for name, item in candidates.items()}
+        target.check_reachable(self.sizes)
+        choices = {name: target.choices(size) for name, size in self.sizes.items()}
+        self._largest = {name: ranks[-1] for name, ranks in choices.items() if ranks}
+        self._needs = {
+            name: Need.of(self.sizes[name], rank, working_dtype(candidates[name].dtype).itemsize)
+            for name, rank in self._largest.items()
+        }
+        devices = {item.device for item in candidates.values()} or {torch.device("cpu")}
+        plans = (plan_memory(self._needs, max_memory, x, calibrated=calibrated) for x in devices)
+        self.plan = min(plans, key=lambda plan: plan.limit)
+        self.shelf = Shelf(self.plan.spare)
+        self._spectra: dict[str, Spectrum] = {}
+
+    def add_moments(self, moments: dict[str, Moments]) -> None:
+        """Decompose the moments, and empty the dict."""
+        for name in progress(list(moments), "decomposing"):
+            with own_arithmetic(self._candidates[name].device):
+                spectrum = output_spectrum(moments.pop(name), self._largest[name], self.shelf)
+            self._spectra[name] = spectrum
+
+    def factors(self, reports: dict[str, LayerReport]) -> Iterator[tuple[str, Factors]]:
+        """The factors of each weight that shrinks. `reports` is brought up to date."""
+        self._add_weight_spectra()
+        ranks = self._target.ranks(self.sizes, self._spectra)
+        for name, size in self.sizes.items():
+            spectrum, rank = self._spectra.pop(name, None), ranks.get(name)
+            if spectrum is None or rank is None:
+                reason = "would not shrink at the rank it needs"
+                reports[name] = replace(reports[name], skipped=reason)
                 continue
-            spectrum = spectra.pop(name)
-            factors[name] = spectrum.factors(weights[name], rank)
-            if name in moments:
-                error = _output_error(
-                    moments[name], spectrum.left[..., :rank], spectrum.reader[:, :rank]
-                )
-            else:
-                error = _weight_error(weights[name], *factors[name])
-            after, calibrated = sizes[name].parameters(rank), name in moments
             reports[name] = replace(
                 reports[name],
                 rank=rank,
-                parameters_after=after,
-                error=error,
-                calibrated=calibrated,
-                skipped=None,
+                parameters_after=size.parameters(rank),
+                error=float(spectrum.errors[rank]),
+                calibrated=spectrum.calibrated,
             )
-    saved = sum(layer.parameters_before - layer.parameters_after for layer in reports.values())
-    ratio = 1 - saved / max(sum(size.parameters() for size in sizes.values()), 1)
-    return factors, CompressionReport(tuple(reports.values()), total, total - saved, ratio)
+            yield name, _formed(self._candidates[name], spectrum, rank)
+
+    def _add_weight_spectra(self) -> None:
+        """For the weights that have no moments; those that are alike go in batches."""
+        alike = defaultdict(list)
+        for name, rank in self._largest.items():
+            if name not in self._spectra:
+                item = self._candidates[name]
+                alike[item.size.shape, item.dtype, item.device, rank].append(name)
+        batches = []
+        for names in alike.values():
+            count = max(self.plan.work // self._needs[names[0]].isvd, 1)
+            batches += [names[start : start + count] for start in range(0, len(names), count)]
+        for names in progress(batches, "decomposing"):
+            weights = {name: self._candidates[name].matrices() for name in names}
+            first, rank = names[0], self._largest[names[0]]
+            with own_arithmetic(weights[first].device):
+                if self._needs[first].isvd <= self.plan.work:
+                    self._spectra.update(weight_spectra(weights, rank, self.shelf))
+                else:
+                    self._spectra[first] = large_weight_spectrum(weights[first], rank, self.shelf)
 
 
-def _weight_error(weight: Tensor, left: Tensor, right: Tensor) -> float:
-    weight = weight.to(right.dtype)
-    unit = magnitude(weight, (0, 1, 2))
-    return float((((weight - left @ right) / unit).norm() / (weight / unit).norm()).nan_to_num())
+def _formed(candidate: Candidate, spectrum: Spectrum, rank: int) -> Factors:
+    with own_arithmetic(candidate.device):
+        left, right = spectrum.factors(candidate.matrices(), rank)
+        if candidate.size.pivot:
+            return pivoted(left, right, by_columns=candidate.pivot_columns)
+        return Factors(*balance_(left, right))
 
 
-def _output_error(sums: Moments, left: Tensor, reader: Tensor) -> float:
-    if sums.basis is not None:
-        left, reader = sums.basis.mH @ left, reader @ sums.basis
-    lost = identity_like(sums.outputs) - left @ reader
-    error = (lost @ sums.outputs * lost.conj()).sum().real.clamp_min(0)
-    return float((error / sums.outputs.diagonal(dim1=-2, dim2=-1).real.sum()).sqrt().nan_to_num())
+@contextlib.contextmanager
+def own_arithmetic(device: torch.device) -> Iterator[None]:
+    """Set aside the caller's gradients, autocast, TF32 and default device."""
+    is_usual = torch.get_default_device().type == "cpu"
+    with torch.no_grad(), full_precision(device):
+        with contextlib.nullcontext() if is_usual else torch.device("cpu"):
+            yield

@@ -1,20 +1,20 @@
-"""Which layers are wanted, which of them can safely be replaced, and the replacing itself."""
+"""Which weights are wanted, and which of them can safely be factored."""
 
-import contextlib
 import fnmatch
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from ..nn._factored import Factored, factored_type
+from . import offloading
+from .sites import Site, join
 
 Patterns = Sequence[str] | str | None
 
-_HARMLESS_METHODS = {"__init__", "__repr__", "extra_repr", "reset_parameters"}
-_BASES = {"torch.nn.modules", "transformers.pytorch_utils", "builtins"}
+ALREADY_FACTORED = "already factored"
+TIED = "tied to another module"
 
 
 def choose(names: Iterable[Sequence[str]], include: Patterns, exclude: Patterns) -> list[str]:
@@ -49,79 +49,67 @@ def _matches(name: str, pattern: str) -> bool:
     return name == pattern or any(fnmatch.fnmatchcase(name, pattern + end) for end in ("", ".*"))
 
 
-def find_layers(model: nn.Module) -> dict[nn.Module, list[str]]:
-    """Each dense or factored layer, with every name it goes by."""
-    layers: dict[nn.Module, list[str]] = {}
-    inside: set[nn.Module] = set()
-    for name, module in model.named_modules(remove_duplicate=False):
-        if isinstance(module, Factored):
-            inside.update(module.children())
-        if module not in inside and (isinstance(module, Factored) or factored_type(module)):
-            layers.setdefault(module, []).append(name)
-    return layers
-
-
 def memory_key(tensor: Tensor) -> tuple[object, ...]:
     """Equal for tensors that start at the same place in memory."""
     plain = type(tensor) in (Tensor, nn.Parameter) and not (tensor.is_meta or tensor.is_sparse)
     return (tensor.device, tensor.data_ptr()) if plain and tensor.numel() else (id(tensor),)
 
 
-def obstacles(model: nn.Module) -> dict[nn.Module, str | None]:
-    """For each layer, why replacing it could change what the model does; or `None`."""
-    owners = Counter(
-        memory_key(tensor)
-        for module in model.modules()
-        for tensor in (*module._parameters.values(), *module._buffers.values())
+def obstacles(model: nn.Module, sites: Iterable[Site]) -> dict[Site, str | None]:
+    """For each weight, why factoring it could change what the model does; or `None`."""
+    offloaded = offloading.offloaded_state(model)
+    keys = {
+        (module, name): memory_key(offloaded.get(join(path, name), tensor))
+        for path, module in model.named_modules()
+        for name, tensor in (module._parameters | module._buffers).items()
         if tensor is not None
-    )
-    return {layer: _obstacle(layer, model, owners) for layer in find_layers(model)}
+    }
+    owners = Counter(keys.values())
+    shared = {place for place, key in keys.items() if owners[key] > 1}
+    # Offloading to disk and building on the meta device hide the ties that transformers declares.
+    for module in model.modules():
+        for pair in vars(module).get("all_tied_weights_keys", {}).items():
+            parts = [key.rpartition(".") for key in pair]
+            found = [(_find(module, path), name) for path, _, name in parts]
+            places = [(owner, name) for owner, name in found if owner is not None]
+            if any(getattr(owner._parameters.get(name), "is_meta", 0) for owner, name in places):
+                shared.update(places)
+    return {site: _obstacle(site, shared) for site in sites}
 
 
-def _obstacle(layer: Any, model: nn.Module, owners: Counter[Any]) -> str | None:
-    if isinstance(layer, Factored):
-        return "already factored"
-    if layer is model:
-        return "it is the model itself; wrap it in nn.Sequential"
-    if parametrize.is_parametrized(layer):
-        return "has a parametrization"
-    if any(hooks for name, hooks in vars(layer).items() if name.endswith("_hooks")):
-        return "has hooks"
-    if "forward" in vars(layer) or _adds_methods(type(layer)):
-        return "has its own forward or other methods"
-    state = dict(layer.named_parameters()) | dict(layer.named_buffers())
-    if set(state) - {"weight", "bias"} or type(state.get("weight")) is not nn.Parameter:
-        return "has other state than a plain weight and bias"
-    if any(owners[memory_key(tensor)] > 1 for tensor in state.values()):
-        return "tied to another module"
-    if getattr(layer, "max_norm", None) is not None:
-        return "max_norm rewrites its rows"
-    return "its weight has no data" if layer.weight.is_meta or not layer.weight.numel() else None
-
-
-def _adds_methods(kind: type) -> bool:
-    own = (base for base in kind.__mro__ if not base.__module__.startswith(tuple(_BASES)))
-    members = ((name, value) for base in own for name, value in vars(base).items())
-    return any(
-        (callable(value) or isinstance(value, property)) and name not in _HARMLESS_METHODS
-        for name, value in members
-    )
-
-
-@contextlib.contextmanager
-def replacing(model: nn.Module, new: Mapping[nn.Module, nn.Module]) -> Iterator[None]:
-    """Swap layers wherever they are registered, and swap them back if the block fails."""
-    places = [
-        (parent, name, child)
-        for parent in model.modules()
-        for name, child in parent._modules.items()
-        if child is not None and child in new
-    ]
+def _find(model: nn.Module, path: str) -> nn.Module | None:
     try:
-        for parent, name, child in places:
-            parent._modules[name] = new[child]
-        yield
-    except BaseException:
-        for parent, name, child in places:
-            parent._modules[name] = child
-        raise
+        return model.get_submodule(path)
+    except AttributeError:
+        return None
+
+
+def _obstacle(site: Site, shared: set[Any]) -> str | None:
+    module, weight = site.module, site.module._parameters.get(site.attribute)
+    if site.is_factored:
+        return ALREADY_FACTORED
+    if site.is_layer and not site.places:
+        return "it is the model itself; wrap it in nn.Sequential"
+    if parametrize.is_parametrized(module):
+        return "has a parametrization"
+    if site.is_layer and any(vars(module)[name] for name in vars(module) if "_hooks" in name):
+        return "has hooks"
+    if type(weight) is not nn.Parameter:
+        return "its weight is not a plain parameter: it is quantized, sharded or not yet built"
+    if reason := unfit_dtype(weight):
+        return reason
+    if site.is_layer and weight.ndim != 2 + len(getattr(module, "kernel_size", ())):
+        return "its weight is flattened, as by sharding; compress the model before that"
+    own = [site.attribute] if site.keeps_its_module else ["weight", "bias"]
+    if any((module, name) in shared for name in own):
+        return TIED
+    if getattr(module, "max_norm", None) is not None:
+        return "max_norm rewrites its rows"
+    return None if weight.numel() else "its weight has no data"
+
+
+def unfit_dtype(weight: Tensor) -> str | None:
+    """Why a weight of this dtype cannot be factored; or `None`."""
+    if weight.is_complex() or (weight.is_floating_point() and weight.itemsize > 1):
+        return None
+    return f"its weight is quantized ({weight.dtype}); compress the model before quantizing it"

@@ -4,6 +4,7 @@ from ._constraint import constrain_rank
 from ._factored import LowRankConv1d, LowRankConv2d, LowRankConv3d, LowRankEmbedding, LowRankLinear
 from ._layers import ISVD, LowRankProjection
 from ._losses import ky_fan_norm, tail_energy
+from ._pivoted import PivotedLinear
 
 __all__ = [
     "ISVD",
@@ -13,6 +14,7 @@ __all__ = [
     "LowRankEmbedding",
     "LowRankLinear",
     "LowRankProjection",
+    "PivotedLinear",
     "constrain_rank",
     "ky_fan_norm",
     "tail_energy",

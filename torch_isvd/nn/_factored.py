@@ -1,5 +1,7 @@
 """Trainable layers whose weight is a product of two thin factors."""
 
+import importlib
+import math
 from typing import Any, ClassVar, Self
 
 import torch
@@ -7,6 +9,11 @@ from torch import Tensor, nn
 
 from .._checks import check_count
 from .._op.api import isvd
+from ._factored_parameters import overwrite
+from ._factors import Factors, balanced
+from ._weight_view import READ_ONLY, Source, weight_view
+
+_GPT_LINEAR = ("transformers.pytorch_utils", "Conv1D")
 
 
 class Factored(nn.Module):
@@ -19,6 +26,7 @@ class Factored(nn.Module):
     dense_type: ClassVar[Any]
     first: Any
     second: Any
+    bias_key = "second.bias"  # The bias's name in the state dict.
     transposed = False  # Whether the dense weight is (inputs, outputs).
 
     def __init__(self, rank: int, settings: dict[str, Any]) -> None:
@@ -39,24 +47,29 @@ class Factored(nn.Module):
         return cls.from_factors(layer, U * S[..., None, :], Vh)
 
     @classmethod
-    @torch.inference_mode(False)  # Parameters made in inference mode could never be trained.
     def from_factors(cls, layer: Any, left: Tensor, right: Tensor, *, balance: bool = True) -> Self:
         """A layer like `layer` with the weight `left @ right`."""
         left, right = balanced(left, right) if balance else (left, right)
-        new = cls._like(layer, left.shape[-1])
-        for module, factor in zip(new._holders(), (left, right), strict=True):
-            factor = factor.mT if new._is_flipped(module) else factor
-            value = factor.detach().reshape(module.weight.shape).to(layer.weight).contiguous()
-            module.weight = nn.Parameter(value.clone(), layer.weight.requires_grad)
+        return cls.from_stored(layer, Factors(left, right))
+
+    @classmethod
+    @torch.inference_mode(False)  # Parameters made in inference mode could never be trained.
+    def from_stored(cls, layer: Any, factors: Factors) -> Self:
+        """A layer like `layer` that holds a copy of `factors`."""
+        new, device = cls._like(layer, factors.rank), layer.weight.device
+        for key, value in new.state_of(factors).items():
+            dtype = torch.int32 if key == "order" else layer.weight.dtype
+            value = torch.empty(value.shape, dtype=dtype, device=device).copy_(value.detach())
+            _assign(new, key, value, layer.weight.requires_grad)
         if new.bias is not None:
-            new.second.bias = nn.Parameter(layer.bias.detach().clone(), layer.bias.requires_grad)
+            _assign(new, cls.bias_key, layer.bias.detach().clone(), layer.bias.requires_grad)
         return new.train(layer.training)
 
     def to_dense(self) -> Any:
         """The equivalent dense layer."""
         bias = {} if self.dense_type is nn.Embedding else {"bias": self.bias is not None}
         layer = self.dense_type(**self._settings, **bias, device="meta")
-        weight = self.weight.detach()
+        weight = self.stored().map(Tensor.detach).product().reshape(self.weight_shape)
         if self.transposed and self.dense_type is nn.Linear:
             weight = weight.T
         trained = self.first.weight.requires_grad or self.second.weight.requires_grad
@@ -65,24 +78,58 @@ class Factored(nn.Module):
             layer.bias = nn.Parameter(self.bias.detach().clone(), self.bias.requires_grad)
         return layer.train(self.training)
 
-    def factors(self) -> tuple[Tensor, Tensor]:
-        def factor(module: Any) -> Tensor:
-            return _grouped(module).mT if self._is_flipped(module) else _grouped(module)
+    def dense_shell(self) -> Any:
+        """A layer of the kind that this one replaced, with its bias and a weight without data."""
+        if self.transposed and self.dense_type is nn.Linear:
+            with torch.device("meta"):
+                kind = importlib.import_module(_GPT_LINEAR[0]).Conv1D
+                layer = kind(self._settings["out_features"], self._settings["in_features"])
+        else:
+            layer = self.dense_type(**self._settings, device="meta")
+        if self.dense_type is not nn.Embedding:
+            layer.bias = self.bias
+        return layer.train(self.training)
 
-        left, right = map(factor, self._holders())
-        return left, right
+    def factors(self) -> tuple[Tensor, Tensor]:
+        return self.stored().pair()
+
+    def stored(self) -> Factors:
+        """The factors, in the form in which they are held."""
+        return self.factors_in(self.first.weight, self.second.weight)
+
+    def factors_in(self, first: Tensor, second: Tensor) -> Factors:
+        """The factors that a layer like this one holds in these two weights."""
+        groups = self._settings.get("groups", 1)
+        first, second = (x.flatten(1).unflatten(0, (groups, -1)) for x in (first, second))
+        if self.dense_type is nn.Embedding:
+            return Factors(first, second.mT)
+        return Factors(first.mT, second.mT) if self.transposed else Factors(second, first)
+
+    def state_of(self, factors: Factors) -> dict[str, Tensor]:
+        """`factors` under the names, and in the shapes, that the state dict gives them."""
+        second, first = factors.pair()
+        if self.transposed:
+            first, second = second if self.dense_type is nn.Embedding else second.mT, first.mT
+        kernel = self._settings.get("kernel_size", ())
+        return {
+            "first.weight": first.flatten(0, 1).unflatten(1, (-1, *kernel)),
+            "second.weight": second.flatten(0, 1).unflatten(1, (-1, *[1] * len(kernel))),
+        }
 
     @property
     def weight(self) -> Tensor:
-        """The dense weight, formed on each read, for parent modules that use it directly."""
-        left, right = self.factors()
-        return (left @ right).view(self.weight_shape).to(left.dtype)
+        """The dense weight, formed on each read, for parent modules that use it directly.
+
+        Adding to it or copying into it changes the factors, and their rank if need be. Any other
+        write raises.
+        """
+        return weight_view(Source(self.stored, self._store), self.weight_shape)
 
     @property
     def weight_shape(self) -> tuple[int, ...]:
-        left, right = self.factors()
-        inputs = right.shape[-1:] if self.transposed else self.first.weight.shape[1:]
-        return len(left) * left.shape[1], *inputs
+        groups, rows, columns = self.stored().shape
+        kernel = self._settings.get("kernel_size", ())
+        return groups * rows, columns // math.prod(kernel), *kernel
 
     @property
     def bias(self) -> Tensor | None:
@@ -100,11 +147,18 @@ class Factored(nn.Module):
         """A layer with `layer`'s settings, on the meta device."""
         raise NotImplementedError
 
-    def _holders(self) -> tuple[Any, Any]:
-        return (self.first, self.second) if self.transposed else (self.second, self.first)
+    def _store(self, factors: Factors) -> None:
+        overwrite(self, self.state_of(factors))
+        self.rank = factors.rank
+        sized = self._like(self.dense_shell(), self.rank)
+        for name in ("first", "second"):
+            settings = vars(getattr(sized, name)).items()
+            vars(getattr(self, name)).update({k: v for k, v in settings if type(v) is int})
 
-    def _is_flipped(self, module: nn.Module) -> bool:
-        return self.transposed and isinstance(module, nn.Linear)
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "weight":
+            raise AttributeError(READ_ONLY)
+        super().__setattr__(name, value)
 
 
 class LowRankLinear(Factored):
@@ -227,11 +281,10 @@ class LowRankEmbedding(Factored):
         )
 
 
-def balanced(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-    """The same product from factors of equal norms, which suits training and half precision."""
-    ratio = (right.norm(dim=-1) / left.norm(dim=-2)).sqrt()
-    ratio = torch.where((ratio > 0) & ratio.isfinite(), ratio, 1)
-    return left * ratio[..., None, :], right / ratio[..., None]
+def _assign(layer: nn.Module, key: str, value: Tensor, trained: bool) -> None:
+    path, _, name = key.rpartition(".")
+    value = value if name == "order" else nn.Parameter(value, trained)
+    setattr(layer.get_submodule(path), name, value)
 
 
 def factored_type(layer: nn.Module) -> type[Factored] | None:
@@ -243,7 +296,7 @@ def factored_type(layer: nn.Module) -> type[Factored] | None:
 def _is_gpt_linear(layer: nn.Module) -> bool:
     """Whether this is transformers' `Conv1D`: a linear layer that stores its weight transposed."""
     names = ((kind.__module__, kind.__name__) for kind in type(layer).__mro__)
-    return ("transformers.pytorch_utils", "Conv1D") in names
+    return _GPT_LINEAR in names
 
 
 def is_transposed(layer: nn.Module) -> bool:
@@ -253,11 +306,7 @@ def is_transposed(layer: nn.Module) -> bool:
 
 def as_matrices(layer: Any) -> Tensor:
     """A dense layer's weight as `(groups, rows, columns)`, detached."""
-    return _grouped(layer).detach()
-
-
-def _grouped(layer: Any) -> Tensor:
-    return layer.weight.flatten(1).unflatten(0, (getattr(layer, "groups", 1), -1))
+    return layer.weight.detach().flatten(1).unflatten(0, (getattr(layer, "groups", 1), -1))
 
 
 def _conv_settings(layer: Any) -> dict[str, Any]:

@@ -1,0 +1,93 @@
+"""Modules under accelerate's hooks, which move inputs between devices and may hold the weights."""
+
+import functools
+import importlib
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+def _hooks(module: nn.Module) -> list[Any]:
+    hook = vars(module).get("_hf_hook")
+    return [] if hook is None else list(getattr(hook, "hooks", [hook]))
+
+
+def offloading_hook(module: nn.Module) -> Any:
+    """The hook that holds this module's weights between calls, or `None`."""
+    return next((hook for hook in _hooks(module) if getattr(hook, "offload", False)), None)
+
+
+def has_own_forward(module: nn.Module) -> bool:
+    """Whether `forward` was set on the object, by someone other than accelerate."""
+    forward = vars(module).get("_old_forward" if _hooks(module) else "forward")
+    return forward is not None and getattr(forward, "__func__", None) is not type(module).forward
+
+
+def device_of(module: nn.Module, weight: Tensor) -> torch.device:
+    """Where the module computes."""
+    hook = offloading_hook(module)
+    return weight.device if hook is None else torch.device(hook.execution_device)
+
+
+def fetch(module: nn.Module, key: str) -> Tensor:
+    """The module's tensor of this name, from wherever it is offloaded to."""
+    tensor: Any = functools.reduce(getattr, key.split("."), module)
+    hook = offloading_hook(module)
+    return hook.weights_map[key] if hook is not None and tensor.is_meta else tensor
+
+
+def offloaded_state(model: nn.Module) -> dict[str, Tensor]:
+    """The tensors that the model's state dict has on the meta device because they are offloaded."""
+    return {
+        f"{path}.{key}".lstrip("."): fetch(module, key)
+        for path, module in model.named_modules(remove_duplicate=False)
+        if (hook := offloading_hook(module)) is not None
+        for key, tensor in module.state_dict().items()
+        if tensor.is_meta and (hook.place_submodules or "." not in key)
+    }
+
+
+def unhook(module: Any) -> list[Any]:
+    """Take accelerate's hooks off the module, give it its tensors back, and return the hooks."""
+    hooks, holder = _hooks(module), offloading_hook(module)
+    for path, part in module.named_modules() if holder is not None else ():
+        for store in (
+            (part._parameters, part._buffers) if holder.place_submodules or not path else ()
+        ):
+            for name, tensor in store.items():
+                if tensor is not None and tensor.is_meta:
+                    value = holder.weights_map[f"{path}.{name}".lstrip(".")]
+                    is_buffer = store is part._buffers
+                    store[name] = value if is_buffer else nn.Parameter(value, tensor.requires_grad)
+    if hooks:
+        if has_own_forward(module):
+            module.forward = module._old_forward
+        else:
+            del module.forward
+        del module._hf_hook, module._old_forward
+    return hooks
+
+
+def rehook(module: nn.Module, hooks: list[Any], *, with_children: bool) -> None:
+    """Put hooks like those from `unhook` on `module`. What was offloaded is offloaded to the CPU."""
+    for hook in hooks:
+        accelerate = importlib.import_module("accelerate.hooks")
+        if getattr(hook, "offload", False):
+            hook = accelerate.AlignDevicesHook(
+                hook.execution_device,
+                offload=True,
+                io_same_device=hook.io_same_device,
+                place_submodules=with_children,
+                skip_keys=hook.skip_keys,
+            )
+        accelerate.add_hook_to_module(module, hook, append=True)
+
+
+def forget(hook: Any, name: str) -> None:
+    """Free the copy in memory that an offloading hook has of a weight that is now factored."""
+    store, name = hook.weights_map, getattr(hook.weights_map, "prefix", "") + name
+    store = getattr(store, "dataset", store)
+    store = getattr(store, "state_dict", store)
+    if isinstance(store, dict):
+        store.pop(name, None)
