@@ -2,9 +2,11 @@
 
 import argparse
 import copy
+import functools
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
+from pydoc_data.topics import topics
 from typing import Any
 
 import torch
@@ -16,6 +18,14 @@ from torch_isvd.nn import LowRankLinear
 
 from .data import lee_lines, minilm_folder, package_folder
 from .measure import interleaved, machine, print_table, seconds
+from .resident import resident_growth
+
+UNRELATED = " ".join(topics["execmodel"].split())  # Python's manual, where the rest is news.
+METHODS = {
+    "default": ("`compress`", {}),
+    "pivot": ("with `pivot`", {"pivot": True}),
+    "refit": ("with `pivot` and `refit`", {"pivot": True, "refit": True}),
+}
 
 
 @dataclass
@@ -24,7 +34,8 @@ class Task:
     prefix: str
     calibration: list[dict]
     evaluation: dict
-    score: Any
+    scores: dict[str, Any]
+    """For each column of the table, a function from a model to its cell."""
 
 
 def embed(model: nn.Module, batch: dict) -> torch.Tensor:
@@ -36,21 +47,23 @@ def minilm() -> Task:
     tokenizer, lines = AutoTokenizer.from_pretrained(minilm_folder()), lee_lines()
     model = AutoModel.from_pretrained(minilm_folder()).eval()
 
-    def encode(part: list[str]) -> dict:
-        return dict(
-            tokenizer(part, padding=True, truncation=True, max_length=64, return_tensors="pt")
-        )
-
-    held = encode(lines[200:])
-    with torch.no_grad():
-        original = embed(model, held)
+    def encode(part: list[str], length: int = 64) -> dict:
+        options = {"padding": True, "truncation": True, "return_tensors": "pt"}
+        return dict(tokenizer(part, max_length=length, **options))
 
     @torch.no_grad()
-    def score(other: nn.Module) -> str:
-        return f"{torch.cosine_similarity(embed(other, held), original).mean():.3f}"
+    def cosine(batch: dict) -> Any:
+        original = embed(model, batch)
+        return lambda other: f"{torch.cosine_similarity(embed(other, batch), original).mean():.3f}"
 
+    words = UNRELATED.split()
+    scores = {
+        "Cosine": cosine(encode(lines[200:])),
+        "Longer text": cosine(encode(sorted(lines[200:], key=len)[-16:], 256)),
+        "Unrelated text": cosine(encode([" ".join(words[i : i + 60]) for i in range(0, 960, 60)])),
+    }
     batches = [encode(lines[start : start + 16]) for start in range(0, 128, 16)]
-    return Task(model, "encoder", batches, batches[0], score)
+    return Task(model, "encoder", batches, batches[0], scores)
 
 
 def smollm2() -> Task:
@@ -62,14 +75,17 @@ def smollm2() -> Task:
     def encode(part: list[str], count: int) -> torch.Tensor:
         return torch.tensor(tokenizer("\n".join(part)).input_ids[: count * 256]).view(count, 256)
 
+    def perplexity(ids: torch.Tensor) -> Any:
+        return lambda other: f"{other(input_ids=ids, labels=ids).loss.exp():.4g}"
+
     held = encode(lines[200:], 8)
-
-    @torch.no_grad()
-    def score(other: nn.Module) -> str:
-        return f"{other(input_ids=held, labels=held).loss.exp():.4g}"
-
+    scores = {
+        "Perplexity": perplexity(held),
+        "Longer text": perplexity(held[:4].view(1, -1)),
+        "Unrelated text": perplexity(encode([UNRELATED], 4)),
+    }
     batches = [{"input_ids": ids} for ids in encode(lines[:200], 32).split(4)]
-    return Task(model, "model.layers", batches, {"input_ids": held[:1]}, score)
+    return Task(model, "model.layers", batches, {"input_ids": held[:1]}, scores)
 
 
 @torch.no_grad()
@@ -112,52 +128,49 @@ def truncated(task: Task, factors: dict, ratio: float) -> nn.Module:
     return model
 
 
-def fine_tune(task: Task, model: nn.Module, epochs: int = 5) -> None:
-    """Match the original's embeddings of the calibration lines."""
-    with torch.no_grad():
-        targets = [embed(task.model, batch) for batch in task.calibration]
-    optimizer = torch.optim.Adam(model.encoder.parameters(), lr=1e-4)
-    for batch, target in list(zip(task.calibration, targets, strict=True)) * epochs:
-        optimizer.zero_grad()
-        (-torch.cosine_similarity(embed(model, batch), target).mean()).backward()
-        optimizer.step()
+@torch.no_grad()
+def row(task: Task, method: str, ratio: float, model: nn.Module, cost: list[str]) -> list[str]:
+    with tempfile.TemporaryDirectory() as folder:
+        save(model, path := Path(folder, "model"))
+        size = f"{path.stat().st_size / 1e6:.0f} MB"
+    calls = {"old": lambda: task.model(**task.evaluation), "new": lambda: model(**task.evaluation)}
+    times = interleaved(calls, 3)
+    scores = [score(model) for score in task.scores.values()]
+    speed = f"{times['old'] / times['new']:.2f}×"
+    return [method, f"{100 * ratio:.0f} %", *scores, *cost, size, speed]
 
 
-def rows(task: Task):
-    @torch.no_grad()
-    def row(method: str, kept: str, model: nn.Module, taken: float) -> list[str]:
-        with tempfile.TemporaryDirectory() as folder:
-            save(model, path := Path(folder, "model"))
-            size = path.stat().st_size
-        calls = {
-            "old": lambda: task.model(**task.evaluation),
-            "new": lambda: model(**task.evaluation),
-        }
-        times = interleaved(calls, 3)
-        speed = f"{times['old'] / times['new']:.2f}×"
-        return [method, kept, task.score(model), f"{taken:.0f} s", f"{size / 1e6:.0f} MB", speed]
+def cost_of(call: Any) -> list[str]:
+    with resident_growth() as growth:
+        return [f"{seconds(call):.0f} s", f"{growth() / 1e9:.1f} GB"]
 
-    yield row("original", "100 %", task.model, 0)
-    for ratio in (0.8, 0.5):
-        model, kept = copy.deepcopy(task.model), f"{100 * ratio:.0f} %"
-        options = {"ratio": ratio, "calibration": task.calibration, "include": [task.prefix]}
-        taken = seconds(lambda model=model, options=options: compress(model, **options))
-        yield row("`compress`", kept, model, taken)
-        if task.prefix == "encoder":
-            taken += seconds(lambda model=model: fine_tune(task, model))
-            yield row("`compress`, fine-tuned", kept, model, taken)
-    for method, whitened in (("plain SVD", False), ("whitened SVD", True)):
-        factors: dict = {}
-        taken = seconds(lambda w=whitened, f=factors: f.update(uniform_svd(task, whitened=w)))
-        for ratio in (0.8, 0.5):
-            yield row(method, f"{100 * ratio:.0f} %", truncated(task, factors, ratio), taken)
+
+def rows(task: Task, methods: list[str], ratios: list[float]):
+    if "original" in methods:
+        yield row(task, "original", 1, task.model, ["", ""])
+    for label, options in (METHODS[method] for method in methods if method in METHODS):
+        for ratio in ratios:
+            model = copy.deepcopy(task.model)
+            given = {"ratio": ratio, "calibration": task.calibration, "include": task.prefix}
+            cost = cost_of(functools.partial(compress, model, **given, **options))
+            yield row(task, label, ratio, model, cost)
+    for method in (method for method in methods if method in ("plain", "whitened")):
+        factors, whitened = {}, method == "whitened"
+        cost = cost_of(lambda w=whitened, f=factors: f.update(uniform_svd(task, whitened=w)))
+        for ratio in ratios:
+            yield row(task, f"{method} SVD", ratio, truncated(task, factors, ratio), cost)
 
 
 if __name__ == "__main__":
+    every = ["original", *METHODS, "plain", "whitened"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", choices=["minilm", "smollm2"])
-    build, measure = {"minilm": (minilm, "Cosine"), "smollm2": (smollm2, "Perplexity")}[
-        parser.parse_args().model
-    ]
+    parser.add_argument("--methods", nargs="+", choices=every, default=every)
+    parser.add_argument("--ratios", nargs="+", type=float, default=[0.8, 0.5])
+    parser.add_argument("--batches", type=int, help="calibrate on only this many, for a quick run")
+    arguments = parser.parse_args()
+    task = {"minilm": minilm, "smollm2": smollm2}[arguments.model]()
+    task.calibration = task.calibration[: arguments.batches]
     print(machine())
-    print_table(["Method", "Kept", measure, "Time", "File", "Inference speed"], rows(build()))
+    header = ["Method", "Kept", *task.scores, "Time", "Peak memory", "File", "Inference speed"]
+    print_table(header, rows(task, arguments.methods, arguments.ratios))

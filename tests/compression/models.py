@@ -1,5 +1,7 @@
 """Small random models. Each builder gives the model and one batch of its inputs."""
 
+import functools
+
 import torch
 import transformers as hf
 from torch import nn
@@ -27,6 +29,43 @@ def convolutional():
     )
 
 
+class SamePadding(nn.Conv2d):
+    def forward(self, x):
+        return nn.functional.conv2d(nn.functional.pad(x, [1] * 4), self.weight, self.bias)
+
+
+class Standardized(nn.Conv2d):
+    def forward(self, x):
+        return self._conv_forward(x, self.weight - self.weight.mean((1, 2, 3), True), self.bias)
+
+
+class Experts(nn.Module):
+    """Stored as (expert, inputs, outputs). Each takes its own slice of the batch."""
+
+    def __init__(self):
+        super().__init__()
+        self.stack = nn.Parameter(torch.randn(3, 24, 40) / 5)
+
+    def forward(self, input):
+        return torch.bmm(input, self.stack)
+
+
+def mlp(*sizes):
+    return nn.Sequential(*map(nn.Linear, sizes, sizes[1:]))
+
+
+def _whisper():
+    sizes = {"layers": 1, "attention_heads": 2, "ffn_dim": 64}
+    sides = {f"{side}_{key}": n for side in ("encoder", "decoder") for key, n in sizes.items()}
+    tokens = {f"{name}_token_id": 1 for name in ("pad", "bos", "eos", "decoder_start")}
+    lengths = {"max_source_positions": 16, "max_target_positions": 32}
+    config = hf.WhisperConfig(
+        vocab_size=60, num_mel_bins=8, d_model=32, **sides, **tokens, **lengths
+    )
+    inputs = {"input_features": _waves(4, 8, 32), "decoder_input_ids": _IDS}
+    return hf.WhisperForConditionalGeneration(config), inputs
+
+
 def _waves(*shape):
     return torch.arange(torch.Size(shape).numel()).view(shape).square().sin()
 
@@ -41,6 +80,15 @@ MODELS = {
     "mixtral": lambda: _text(
         hf.MixtralForCausalLM(hf.MixtralConfig(**SIZES, num_key_value_heads=1))
     ),
+    "falcon": lambda: _text(hf.FalconForCausalLM(hf.FalconConfig(**SIZES))),
+    "gemma3": lambda: _text(
+        hf.Gemma3ForCausalLM(
+            hf.Gemma3TextConfig(
+                **SIZES, num_key_value_heads=1, head_dim=16, tie_word_embeddings=False
+            )
+        )
+    ),
+    "whisper": _whisper,
     "t5": lambda: _text(
         hf.T5ForConditionalGeneration(
             hf.T5Config(vocab_size=60, d_model=32, d_kv=8, d_ff=64, num_layers=1)
@@ -55,6 +103,15 @@ MODELS = {
         nn.TransformerEncoder(nn.TransformerEncoderLayer(32, 2, 64, batch_first=True), 2),
         {"src": _waves(4, 6, 32), "src_key_padding_mask": _IDS % 6 > 4},
     ),
+    "transformer": lambda: (
+        nn.Transformer(32, 2, 1, 1, 64, batch_first=True),
+        {"src": _waves(4, 6, 32), "tgt": _waves(4, 5, 32)},
+    ),
+    "subclasses": lambda: (
+        nn.Sequential(SamePadding(8, 32, 3), nn.ReLU(), Standardized(32, 32, 3)),
+        {"input": _waves(4, 8, 6, 6)},
+    ),
+    "experts": lambda: (Experts(), {"input": _waves(3, 50, 24)}),
     "convolutional": lambda: (convolutional(), {"input": _waves(4, 3, 10, 10)}),
 }
 
@@ -62,7 +119,15 @@ MODELS = {
 def output_of(model, batch):
     with torch.no_grad():
         output = model.eval()(**batch)
-    return output if isinstance(output, torch.Tensor) else output[0]
+    output = output if isinstance(output, torch.Tensor) else output[0]
+    padding = batch.get("src_key_padding_mask")  # What is computed there depends on the code path.
+    return output if padding is None else output[~padding]
+
+
+def weight_of(model, name):
+    """The weight that a report calls `name`."""
+    found = functools.reduce(getattr, name.split("."), model)
+    return found.weight if isinstance(found, nn.Module) else found
 
 
 def count(model):

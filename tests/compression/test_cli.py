@@ -10,6 +10,7 @@ from safetensors.torch import load_file, save_file
 
 from torch_isvd import load
 from torch_isvd._cli import main
+from torch_isvd.nn import PivotedLinear
 
 from ..matrices import decaying, exact_svd, power_law, product
 from .models import MODELS, convolutional, count
@@ -55,31 +56,22 @@ def test_inspect_as_table_json_and_plot(tmp_path, capsys):
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.fixture
-def folder(tmp_path):
-    MODELS["bert"]()[0].save_pretrained(tmp_path / "bert")
-    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *"abcde"]
-    tokenizer = transformers.BertTokenizer(vocab={word: i for i, word in enumerate(words)})
-    tokenizer.save_pretrained(tmp_path / "bert")
-    return tmp_path / "bert"
-
-
-def test_calibration_text_in_any_form_gives_one_result(folder, tmp_path):
+def test_calibration_text_in_any_form_gives_one_result(text_folder, tmp_path):
     forms = [TEXT.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be")]
     forms += [TEXT.replace("\n", end).encode() for end in ("\r\n", "\n\n  \n")]
     text, out, results = tmp_path / "text", tmp_path / "out", []
     for form in [*forms, b"b b b"]:
         text.write_bytes(form)
-        assert run("compress", folder, "-o", out, "--ratio", 0.5, "--calibration", text) == 0
+        assert run("compress", text_folder, "-o", out, "--ratio", 0.5, "--calibration", text) == 0
         results.append({name: x.tolist() for name, x in load_file(out).items()})
     assert [result == results[0] for result in results] == [True] * len(forms) + [False]
     assert count(load(MODELS["bert"]()[0], out)) < count(MODELS["bert"]()[0])
 
 
 def test_errors_are_one_line_and_inputs_are_never_overwritten(
-    folder, tmp_path, capsys, monkeypatch
+    text_folder, tmp_path, capsys, monkeypatch
 ):
-    weights, cut, out = folder / "model.safetensors", tmp_path / "cut", tmp_path / "out"
+    weights, cut, out = text_folder / "model.safetensors", tmp_path / "cut", tmp_path / "out"
     before = weights.read_bytes()
     cut.write_bytes(before[:-9])
     (latin := tmp_path / "latin").write_bytes(TEXT.encode("latin-1"))
@@ -87,14 +79,14 @@ def test_errors_are_one_line_and_inputs_are_never_overwritten(
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     for arguments, message in [
         (["compress", weights, "-o", link, "--rank", 2], "part of the input"),
-        (["compress", folder, "-o", weights, "--rank", 2], "part of the input"),
+        (["compress", text_folder, "-o", weights, "--rank", 2], "part of the input"),
         (["compress", cut, "-o", out, "--rank", 2], "cut off"),
         (["compress", weights, "-o", out, "--rank", 2, "--calibration", latin], "model folder"),
-        (["compress", folder, "-o", out, "--rank", 2, "--calibration", latin], "line 1"),
+        (["compress", text_folder, "-o", out, "--rank", 2, "--calibration", latin], "line 1"),
         (["inspect", latin], "neither safetensors nor"),
         (["inspect", out], "does not exist"),
-        (["inspect", folder, "--include", "typo"], "matches no layer"),
-        (["inspect", folder, "--plot", out], "pip install matplotlib"),
+        (["inspect", text_folder, "--include", "typo"], "matches no layer"),
+        (["inspect", text_folder, "--plot", out], "pip install matplotlib"),
     ]:
         capsys.readouterr()
         assert run(*arguments) == 1
@@ -111,3 +103,58 @@ def test_demo(capsys):
     ]
     assert len(rows) == 4
     assert float(rows[0][-2]) < 1e-2
+
+
+def test_whole_folder_is_written_with_every_option(text_folder, tmp_path, capsys):
+    (text := tmp_path / "text").write_text(TEXT * 6, encoding="utf-8")
+    options = ["--ratio", 0.5, "--calibration", text, "--pivot", "--refit", 1, "--multiple-of", 2]
+    options += ["--max-memory", "2GB", "--device", "cpu", "--dtype", "bfloat16", "--json"]
+    assert run("compress", text_folder, "-o", f"{tmp_path}/new/", *options) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["refit_errors"][1] < report["refit_errors"][0]
+    assert all(layer["rank"] % 2 == 0 for layer in report["layers"] if layer["rank"])
+    model = transformers.AutoModelForMaskedLM.from_pretrained(tmp_path / "new")
+    assert (count(model), model.dtype) == (report["parameters_after"], torch.bfloat16)
+    assert any(isinstance(module, PivotedLinear) for module in model.modules())
+    assert transformers.AutoTokenizer.from_pretrained(tmp_path / "new")("a").input_ids == [2, 5, 3]
+
+
+def test_what_cannot_be_done_is_refused_and_leaves_nothing_behind(text_folder, tmp_path, capsys):
+    weights, done = text_folder / "model.safetensors", tmp_path / "done"
+    assert run("compress", weights, "-o", done, "--rank", 2) == 0
+    before = set(tmp_path.iterdir())
+    for source, output, options, message in [
+        (done, "out", [], "already compressed"),
+        (weights, "out/", [], "writing a folder needs the model"),
+        (weights, "out", ["--pivot"], "--pivot needs the model"),
+        (text_folder, "out", ["--refit"], "needs --calibration"),
+        (text_folder, "out/", ["--max-memory", "1kB"], "working memory"),
+        (text_folder, "", [], "not an empty folder"),
+        (text_folder, "bert/inside/", [], "inside the input"),
+        (text_folder, "no/out", [], "does not exist"),
+    ]:
+        assert run("compress", source, "-o", f"{tmp_path}/{output}", "--rank", 2, *options) == 1
+        assert message in capsys.readouterr().err.splitlines()[-1]
+    assert set(tmp_path.iterdir()) == before
+
+
+def test_code_in_a_folder_runs_only_with_the_flag(text_folder, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(
+        "transformers.dynamic_module_utils.HF_MODULES_CACHE", str(tmp_path / "code")
+    )
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (text_folder / "own.py").write_text(
+        f"import transformers\nopen({str(tmp_path / 'ran')!r}, 'w').close()\n"
+        "class Config(transformers.BertConfig):\n    model_type = 'own'\n"
+        "class Model(transformers.BertForMaskedLM):\n    config_class = Config\n"
+    )
+    settings = json.loads((text_folder / "config.json").read_text())
+    settings |= {"model_type": "own", "architectures": ["Model"]}
+    settings["auto_map"] = {"AutoConfig": "own.Config", "AutoModel": "own.Model"}
+    (text_folder / "config.json").write_text(json.dumps(settings))
+    command = ["compress", text_folder, "-o", tmp_path / "out", "--rank", 2]
+    assert run(*command) == 1
+    assert "--trust-remote-code" in capsys.readouterr().err
+    assert not (tmp_path / "ran").exists()
+    assert run(*command, "--trust-remote-code") == 0
+    assert (tmp_path / "ran").exists()

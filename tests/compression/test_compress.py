@@ -2,42 +2,46 @@
 
 import copy
 import json
+import pickle
 
 import pytest
 import torch
 from torch import nn
 
-from torch_isvd import compress
+from torch_isvd import compress, decompress
 from torch_isvd.nn import LowRankLinear
 
 from ..matrices import decaying, exact_svd, power_law, product, randn
-from .models import MODELS, count, output_of
+from .models import MODELS, count, mlp, output_of, weight_of
 
 
-def mlp(*sizes):
-    return nn.Sequential(*map(nn.Linear, sizes, sizes[1:]))
-
-
-@pytest.mark.parametrize("calibrated", [False, True])
+@pytest.mark.parametrize(("calibrated", "pivot"), [(False, False), (True, False), (True, True)])
 @pytest.mark.parametrize("name", MODELS)
-def test_model_computes_what_its_truncated_weights_would(name, calibrated):
+def test_model_computes_what_its_truncated_weights_would(name, calibrated, pivot):
     model, batch = MODELS[name]()
     reference, before = copy.deepcopy(model), count(model)
-    report = compress(model, ratio=0.6, calibration=iter([batch]) if calibrated else None)
-    assert report.ratio == pytest.approx(0.6, abs=0.01)
+    report = compress(
+        model, ratio=0.6, calibration=iter([batch]) if calibrated else None, pivot=pivot
+    )
+    assert report.ratio == pytest.approx(0.6, abs=0.02 if name == "experts" else 0.01)
+    assert report.model_ratio < 0.75
     assert (report.parameters_before, report.parameters_after) == (before, count(model))
     assert all(module.training for module in model.modules())
     assert all(parameter.grad is None for parameter in model.parameters())
-    assert all(map(torch.equal, model.buffers(), reference.buffers()))
+    assert all(torch.equal(model.get_buffer(key), x) for key, x in reference.named_buffers())
     for layer in (layer for layer in report.layers if layer.rank):
-        weight = model.get_submodule(layer.name).weight
-        reference.get_submodule(layer.name).weight.data = weight.detach()
+        weight_of(reference, layer.name).data = weight_of(model, layer.name).detach()
     torch.testing.assert_close(
         output_of(model, batch), output_of(reference, batch), atol=1e-3, rtol=0
     )
     if name == "gpt2":
         assert isinstance(model.transformer.h[0].mlp.c_fc, LowRankLinear)
         assert model.lm_head.weight is model.transformer.wte.weight
+    expected = output_of(model, batch)
+    torch.testing.assert_close(output_of(pickle.loads(pickle.dumps(model)), batch), expected)
+    assert repr(decompress(model)) == repr(reference)
+    reference.load_state_dict(model.state_dict())
+    torch.testing.assert_close(output_of(reference, batch), expected, atol=1e-4, rtol=0)
 
 
 def test_rank_and_energy_give_the_truncated_svd():
@@ -102,27 +106,27 @@ def test_half_precision(dtype):
 
 
 def test_unsafe_layers_are_skipped_with_the_reason_and_shared_ones_stay_shared():
-    class Doubled(nn.Linear):
-        def forward(self, x):
-            return 2 * super().forward(x)
-
-    model = mlp(*[30] * 7).extend([Doubled(30, 30), nn.Embedding(30, 30, max_norm=1)])
+    model = mlp(*[30] * 7).extend([nn.Embedding(30, 30, max_norm=1), *mlp(*[30] * 4)])
+    for index, dtype in ((7, torch.int8), (8, torch.float8_e4m3fn)):
+        model[index].weight = nn.Parameter((100 * model[index].weight).to(dtype), False)
+    model[9].weight = nn.Parameter(torch.ones(100))
     model.append(model[0])
     model[2].weight = model[1].weight
     model[3].register_forward_hook(lambda *_: None)
     nn.utils.parametrizations.spectral_norm(model[4])
     model[5].weight.data[0, 0] = torch.nan
     before, report = list(model), compress(model, rank=3)
-    reasons = ["tied", "tied", "hooks", "parametrization", "NaN", "own forward", "max_norm"]
+    reasons = ["tied", "tied", "hooks", "parametrization", "NaN", "max_norm"]
+    reasons += ["int8", "float8", "flattened"]
     assert all(
         word in layer.skipped for word, layer in zip(reasons, report.layers[1:], strict=True)
     )
-    assert list(model)[1:8] == before[1:8]
+    assert list(model)[1:10] == before[1:10]
     assert isinstance(model[0], LowRankLinear)
-    assert model[8] is model[0]
+    assert model[10] is model[0]
     assert "has hooks" in str(report)
     assert json.loads(json.dumps(report.to_dict()))["layers"][0]["rank"] == 3
-    assert len(report.plot().axes[0].patches) == 8
+    assert len(report.plot().axes[0].patches) == 10
 
 
 def interrupted():
@@ -139,6 +143,10 @@ def interrupted():
         ({"ratio": 0.01}, ValueError, "out of reach"),
         ({"rank": 2, "include": ["0", "typo*"]}, ValueError, "include.*typo"),
         ({"rank": 2, "exclude": ["typo"]}, ValueError, "exclude.*typo"),
+        ({"rank": 2, "refit": True}, ValueError, "needs calibration"),
+        ({"rank": 2, "refit": -1}, ValueError, "refit"),
+        ({"rank": 2, "multiple_of": 0}, ValueError, "multiple_of"),
+        ({"rank": 2, "max_memory": 100}, MemoryError, "needs .* max_memory is 100"),
         ({"rank": 2, "calibration": []}, ValueError, "empty"),
         ({"rank": 2, "calibration": torch.ones(2, 30)}, TypeError, "in a list"),
         ({"rank": 2, "calibration": [torch.full((2, 30), torch.nan)]}, ValueError, "NaN"),
@@ -161,3 +169,13 @@ def test_model_compressed_in_inference_mode_still_trains():
         compress(model, ratio=0.5, calibration=[x])
     model(x).sum().backward()
     assert all(parameter.grad.abs().sum() > 0 for parameter in model.parameters())
+
+
+@pytest.mark.parametrize("target", [{"rank": 5}, {"ratio": 0.6}, {"energy": 0.3}])
+@pytest.mark.parametrize("pivot", [False, True])
+def test_ranks_are_multiples(target, pivot):
+    plain = compress(mlp(200, 300, 100, 200), **target, pivot=pivot)
+    rounded = compress(mlp(200, 300, 100, 200), **target, pivot=pivot, multiple_of=4)
+    assert all(layer.rank % 4 == 0 for layer in rounded.layers if layer.rank)
+    assert rounded.ratio == pytest.approx(plain.ratio, abs=0.01 if "ratio" in target else 0.05)
+    assert "ratio" in target or rounded.ratio >= plain.ratio

@@ -1,14 +1,20 @@
 """The factored layers against dense ones."""
 
+import copy
+
 import pytest
 import torch
 from torch import nn
 
+from torch_isvd import compress
 from torch_isvd import nn as low
 
 from ..matrices import exact_svd, product
+from .models import MODELS, output_of
 
 CASES = [
+    (low.PivotedLinear, lambda: nn.Linear(12, 10), (2, 3, 12)),
+    (low.PivotedLinear, lambda: nn.Linear(8, 10, bias=False, dtype=torch.complex64), (3, 8)),
     (low.LowRankLinear, lambda: nn.Linear(12, 10), (3, 12)),
     (low.LowRankLinear, lambda: nn.Linear(12, 10, bias=False, dtype=torch.complex64), (3, 12)),
     (
@@ -69,3 +75,87 @@ def test_wrong_layer_or_rank():
         low.LowRankConv2d.from_dense(nn.Conv1d(4, 4, 1), 2)
     with pytest.raises(ValueError, match="got 5"):
         low.LowRankLinear.from_dense(nn.Linear(4, 8), 5)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_pivoted_layer_holds_in_half_precision(dtype):
+    """Its first rows are nearly dependent, so taking them as the pivots would be ruinous."""
+    left, right, x = torch.randn(1, 200, 100), torch.randn(1, 100, 150) / 100, torch.randn(9, 150)
+    left[0, :100] = left[0, 0] + 1e-3 * left[0, :100]
+    layer = low.PivotedLinear.from_factors(nn.Linear(150, 200, False, dtype=dtype), left, right)
+    exact = x @ (left @ right)[0].T
+    assert (layer(x.to(dtype)) - exact).norm() < 2 * torch.finfo(dtype).eps * exact.norm()
+    assert sum(map(torch.numel, layer.parameters())) == 100 * (200 + 150 - 100)
+
+
+def test_pivoting_a_weight_of_lower_rank_than_its_factors():
+    left, right = torch.randn(1, 10, 4), torch.randn(1, 4, 12)
+    left[..., 1], left[..., 2] = 0, left[..., 0]
+    layer = low.PivotedLinear.from_factors(nn.Linear(12, 10), left, right)
+    torch.testing.assert_close(layer.weight, (left @ right)[0])
+
+
+@pytest.mark.parametrize(("kind", "build", "shape"), CASES)
+def test_adding_to_the_weight_takes_effect_and_can_be_undone(kind, build, shape):
+    dense = build()
+    x = torch.arange(6) if shape is None else torch.randn(shape, dtype=dense.weight.dtype)
+    layer = kind.from_dense(dense, 2)
+    change = torch.ones_like(dense.weight)
+    dense.weight.data = layer.weight.detach().clone() + change
+    layer.weight.data += change
+    torch.testing.assert_close(layer(x), dense(x), atol=1e-4, rtol=0)
+    assert layer.rank == 3
+    with torch.no_grad():
+        layer.weight.copy_(dense.weight - change)
+    assert layer.rank == 2
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda layer: layer.weight.data.zero_(),
+        lambda layer: layer.weight.data[0].add_(1),
+        lambda layer: layer.weight.detach().view(-1).__setitem__(3, 1.0),
+        lambda layer: layer.weight.data.chunk(2)[0].mul_(2),
+        lambda layer: layer.weight.detach().numpy().fill(0),
+        lambda layer: torch.ones(layer.weight.shape, out=layer.weight.data),
+        lambda layer: nn.init.xavier_uniform_(layer.weight),
+        lambda layer: nn.init.normal_(layer.weight),
+        lambda layer: setattr(layer, "weight", nn.Parameter(torch.ones(3))),
+    ],
+)
+def test_any_other_write_raises(write):
+    model = MODELS["subclasses"]()[0]
+    compress(model, rank=2)
+    for layer in (low.LowRankLinear(12, 10, 2), model[0]):
+        with pytest.raises(
+            (RuntimeError, AttributeError, ValueError), match=r"decompress|read-only"
+        ):
+            write(layer)
+
+
+def test_copies_of_the_weight_are_plain_tensors():
+    layer = low.LowRankLinear(12, 10, 2)
+    before = layer.weight.detach().clone()
+    own = nn.Parameter(layer.weight.detach())
+    for tensor in (own.data, layer.weight.detach() * 1, copy.deepcopy(layer.weight)):
+        assert torch.equal(tensor, before)
+        tensor.zero_()
+    assert type(own) is nn.Parameter
+    assert torch.equal(layer.weight, before)
+
+
+@pytest.mark.parametrize("name", ["subclasses", "experts", "transformer"])
+def test_weights_factored_inside_their_module_train_compile_and_export(name):
+    model, batch = MODELS[name]()
+    compress(model.eval(), ratio=0.6, pivot=True)
+    torch.compiler.reset()
+    compiled = torch.compile(model, fullgraph=True, backend="eager")
+    expected, weights = output_of(model, batch), torch.randn(output_of(model, batch).shape)
+    eager, traced = (
+        torch.autograd.grad((run(**batch) * weights).sum(), list(model.parameters()))
+        for run in (model, compiled)
+    )
+    torch.testing.assert_close(eager, traced, atol=1e-3, rtol=1e-3)
+    exported = torch.export.export(model, (), batch).module()
+    torch.testing.assert_close(exported(**batch), expected, atol=1e-4, rtol=0)

@@ -34,11 +34,8 @@ class Batches:
     def __iter__(self) -> Iterator[Batch]:
         if self._shelf is None:
             return self._read()
-        return map(self.__getitem__, range(self.count()))
-
-    def __getitem__(self, index: int) -> Batch:
-        # A copy, since a model may change its input in place.
-        return map_nested(taken(self._kept[index]), Tensor, torch.clone)
+        self.count()
+        return map(fresh, self._kept)
 
     def count(self) -> int:
         assert self._shelf is not None
@@ -56,6 +53,11 @@ class Batches:
     def _usable(self, tensor: Tensor) -> Tensor:
         device = tensor.device if self._device.type == "meta" else self._device
         return tensor.detach().to(device, copy=tensor.is_inference())
+
+
+def fresh(shelved: Any) -> Batch:
+    """A copy of a shelved batch, since a model may change its input in place."""
+    return map_nested(taken(shelved), Tensor, torch.clone)
 
 
 def check_iterable(inputs: object) -> None:

@@ -56,7 +56,7 @@ def compress(
             output error is minimised and not its weight error. Trained networks need this.
         include: glob patterns on module names; by default every layer.
         exclude: patterns to leave out.
-        pivot: store linear layers in r(m + n − r) numbers and not r(m + n), which buys higher ranks.
+        pivot: store linear layers in r(m + n − r) numbers and not r(m + n), for higher ranks.
         refit: `True` or a number of passes, to then fit the factors to the original model's
             outputs on `calibration`. It is kept only if it helps on batches that it held out.
         multiple_of: every rank is a multiple of this; `rank` and `energy` are rounded up.
@@ -91,7 +91,7 @@ def compress(
         if calibration is not None:
             is_reread = passes or len(work.plan.rounds) > 1
             batches = Batches(model, calibration, shelf if is_reread else None)
-            refitting = Refit.prepare(model, batches, shelf) if passes else None
+            refitting = Refit.prepare(model, batches, passes, shelf) if passes else None
             _calibrate(model, sites, batches, work, probed=ratio is not None)
         for name, factors in work.factors(reports):
             swaps.install(sites[name], factors)
@@ -99,7 +99,7 @@ def compress(
         report = summarize(list(reports.values()), total, safe, unselected)
         if refitting is not None:
             factored = [site for site in sites.values() if site.is_factored]
-            errors = refitting.run(factored, passes, work.plan.limit - shelf.held)
+            errors = refitting.run(factored, work.plan.limit - shelf.held)
             report = dataclasses.replace(report, refit_errors=errors)
         warn_of_shortfalls(report, ratio, safe)
     return report

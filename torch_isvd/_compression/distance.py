@@ -50,7 +50,9 @@ def _outputs(model: nn.Module, batch: Batch) -> tuple[list[Tensor], bool]:
 
 def _divergence(logits: Tensor, wanted: Tensor, classes: Tensor) -> Tensor:
     found = logits.gather(-1, classes) - logits.logsumexp(-1, keepdim=True)
-    least = 10 * torch.finfo(found.dtype).eps  # The others' share is a difference, so it is rounded.
+    least = (
+        10 * torch.finfo(found.dtype).eps
+    )  # The others' share is a difference, so it is rounded.
     others, others_found = ((1 - x.exp().sum(-1)).clamp_min(least) for x in (wanted, found))
     terms = wanted.exp() * torch.where(wanted.isfinite(), wanted - found, 0)
     return (terms.sum(-1) + others * (others / others_found).log()).mean()

@@ -56,7 +56,9 @@ class Fitted:
             inverse = 1 / moment if is_diagonal else torch.linalg.inv(moment)
             # The product of the two moments counts the gradient's size twice, so once is left in.
             per_entry = mean / self._value.shape[2]
-            self._sides[index] = inverse / torch.where(mean > 0, per_entry, 1) if not index else inverse
+            self._sides[index] = (
+                inverse / torch.where(mean > 0, per_entry, 1) if not index else inverse
+            )
 
     def direction(self, gradient: Tensor) -> tuple[Tensor, float]:
         """The natural gradient, and the slope of the error along it."""

@@ -7,6 +7,7 @@ import math
 import os
 import random
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor, nn
 
 from .._progress import progress
 from . import offloading
-from .batches import Batches, evaluating
+from .batches import Batch, Batches, evaluating, fresh
 from .distance import distance, reference
 from .factorize import own_arithmetic
 from .natural_gradient import Fitted
@@ -22,6 +23,7 @@ from .probe import is_out_of_memory, not_differentiable
 from .report import some, warn
 from .shelf import Shelf, taken
 from .sites import Site
+from .variants import with_other_tokens
 
 DEFAULT_PASSES = 4
 _HELD_OUT = 8  # One batch in this many judges the result, and is not fitted to.
@@ -34,16 +36,24 @@ Factor = tuple[nn.Parameter, bool]
 """A parameter to fit, and whether it is a stack of matrices."""
 
 
+@dataclass(frozen=True)
+class Example:
+    """A batch and the original model's outputs on it, both on a shelf."""
+
+    batch: Any
+    reference: Any
+
+
 class Refit:
     """Made before the model is changed, and run after."""
 
-    def __init__(self, model: nn.Module, batches: Batches, references: list[Any]) -> None:
-        self._model, self._batches, self._references = model, batches, references
-        self._held_out = range(len(references))[::-_HELD_OUT]
-        self._fitted_to = [i for i in range(len(references)) if i not in self._held_out]
+    def __init__(
+        self, model: nn.Module, held_out: list[Example], passes: list[list[Example]]
+    ) -> None:
+        self._model, self._held_out, self._passes = model, held_out, passes
 
     @classmethod
-    def prepare(cls, model: nn.Module, batches: Batches, shelf: Shelf) -> "Refit | None":
+    def prepare(cls, model: nn.Module, batches: Batches, passes: int, shelf: Shelf) -> "Refit | None":
         """`None`, with a warning, if there can be no refit."""
         reason = not_differentiable(model)
         if any(map(offloading.offloading_hook, model.modules())):
@@ -52,14 +62,14 @@ class Refit:
             reason = "it needs two calibration batches or more, to hold one out"
         if reason is None:
             with evaluating(model):
-                references = [shelf.put_copies(reference(model, batch)) for batch in batches]
-            if all(references):
-                return cls(model, batches, references)
+                held_out, examples = _examples(model, batches, passes, shelf)
+            if all(example.reference for example in held_out):
+                return cls(model, held_out, examples)
             reason = "its output holds no floating-point tensor"
         warn(f"the model is not refitted, because {reason}")
         return None
 
-    def run(self, sites: Sequence[Site], passes: int, room: int) -> tuple[float, float] | None:
+    def run(self, sites: Sequence[Site], room: int) -> tuple[float, float] | None:
         """Fit the sites' factors, as many at a time as fit in `room` bytes.
 
         Returns the held-out error before and after.
@@ -71,7 +81,7 @@ class Refit:
             try:
                 before = after = self._held_out_error()
                 for factors in rounds:
-                    after = self._fit(factors, passes, after)
+                    after = self._fit(factors, after)
             except RuntimeError as error:
                 if is_out_of_memory(error):
                     raise
@@ -81,26 +91,27 @@ class Refit:
             warn("the refit was undone, because it did not help on the held-out batches")
         return before, after
 
-    def _fit(self, factors: list[Factor], passes: int, best: float) -> float:
+    def _fit(self, factors: list[Factor], best: float) -> float:
         """Leaves the factors as they were at the least held-out error, and returns that."""
         fitted = [Fitted(*factor) for factor in factors]
         device, shuffler = fitted[0].parameter.device, random.Random(0)
         try:
-            for index in progress(self._fitted_to, "measuring curvature"):
-                gradients = self._gradients(fitted, index)[1]
+            for example in progress(self._passes[0], "measuring curvature"):
+                gradients = self._gradients(fitted, example)[1]
                 with own_arithmetic(device):
                     for factor, gradient in zip(fitted, gradients, strict=True):
                         factor.observe(gradient)
             with own_arithmetic(device):
                 for factor in fitted:
                     factor.invert()
-            rate, count = None, len(self._fitted_to)
-            for done in progress(range(passes), "refitting"):
-                for step, index in enumerate(shuffler.sample(self._fitted_to, count)):
-                    remaining = 1 - (done + step / count) / passes
-                    rate = self._step(fitted, index, rate, remaining)
+            rate = None
+            for done, examples in enumerate(progress(self._passes, "refitting")):
+                for step, example in enumerate(shuffler.sample(examples, len(examples))):
+                    remaining = 1 - (done + step / len(examples)) / len(self._passes)
+                    rate = self._step(fitted, example, rate, remaining)
                 error = self._held_out_error()
-                if os.environ.get("CAUTION"): print(done, rate, best, error, flush=True)
+                if os.environ.get("CAUTION"):
+                    print(done, rate, best, error, flush=True)
                 with torch.no_grad():
                     if error < best:
                         best = error
@@ -117,13 +128,13 @@ class Refit:
         return best
 
     def _step(
-        self, fitted: list[Fitted], index: int, rate: float | None, remaining: float
+        self, fitted: list[Fitted], example: Example, rate: float | None, remaining: float
     ) -> float | None:
         """One step that would remove `rate * remaining` of the batch's error if that were linear.
 
         Returns the rate, which the first step finds.
         """
-        error, gradients = self._gradients(fitted, index)
+        error, gradients = self._gradients(fitted, example)
         with own_arithmetic(gradients[0].device):
             pairs = [factor.direction(x) for factor, x in zip(fitted, gradients, strict=True)]
         directions, slope = [pair[0] for pair in pairs], sum(pair[1] for pair in pairs)
@@ -134,18 +145,18 @@ class Refit:
             if rate is None:  # Find the bottom of the parabola through one trial step.
                 for factor, direction in zip(fitted, directions, strict=True):
                     factor.try_step(direction, _TRIAL * whole)
-                excess = float(self._distance(index)) / error - (1 - _TRIAL)
+                excess = float(self._distance(example)) / error - (1 - _TRIAL)
                 bottom = _TRIAL**2 / (2 * excess) if excess > 0 else math.inf
                 rate = _CAUTION * min(bottom, 2.0)
             for factor, direction in zip(fitted, directions, strict=True):
                 factor.step(direction, rate * remaining * whole)
         return rate
 
-    def _gradients(self, fitted: list[Fitted], index: int) -> tuple[float, Sequence[Tensor]]:
+    def _gradients(self, fitted: list[Fitted], example: Example) -> tuple[float, Sequence[Tensor]]:
         parameters = [factor.parameter.requires_grad_() for factor in fitted]
         try:
             with torch.enable_grad():
-                error = self._distance(index)
+                error = self._distance(example)
                 gradients = torch.autograd.grad(
                     error * _LOSS_SCALE, parameters, materialize_grads=True
                 )
@@ -154,14 +165,37 @@ class Refit:
                 parameter.requires_grad_(False)
         # A batch whose gradient overflows teaches nothing.
         is_finite = all(gradient.isfinite().all() for gradient in gradients)
-        return float(error.detach()), gradients if is_finite else [*map(torch.zeros_like, gradients)]
+        return float(error.detach()), gradients if is_finite else [
+            *map(torch.zeros_like, gradients)
+        ]
 
-    def _distance(self, index: int) -> Tensor:
-        return distance(self._model, self._batches[index], taken(self._references[index]))
+    def _distance(self, example: Example) -> Tensor:
+        return distance(self._model, fresh(example.batch), taken(example.reference))
 
     @torch.no_grad()
     def _held_out_error(self) -> float:
-        return sum(float(self._distance(index)) for index in self._held_out) / len(self._held_out)
+        return sum(float(self._distance(example)) for example in self._held_out) / len(self._held_out)
+
+
+def _examples(
+    model: nn.Module, batches: Batches, passes: int, shelf: Shelf
+) -> tuple[list[Example], list[list[Example]]]:
+    """The held-out examples, and those of each pass."""
+
+    def example(batch: Batch) -> Example:
+        return Example(shelf.put_copies(batch), shelf.put_copies(reference(model, batch)))
+
+    held_out, examples = [], [[] for _ in range(passes)]  # type: ignore[var-annotated]
+    generator = torch.Generator().manual_seed(0)
+    for index, batch in enumerate(progress(batches, "running the original")):
+        if (batches.count() - 1 - index) % _HELD_OUT == 0:
+            held_out.append(example(batch))
+            continue
+        variants = [with_other_tokens(model, batch, generator) for _ in range(passes)]
+        made = [example(x) for x in variants if x is not None] or [example(batch)] * passes
+        for own, item in zip(examples, made, strict=True):
+            own.append(item)
+    return held_out, examples
 
 
 def _rounds(sites: Sequence[Site], room: int) -> list[list[Factor]]:

@@ -90,6 +90,8 @@ def _obstacle(site: Site, shared: set[Any]) -> str | None:
         return ALREADY_FACTORED
     if site.is_layer and not site.places:
         return "it is the model itself; wrap it in nn.Sequential"
+    if any(part.startswith("lora_") for part in site.names[0].split(".")):
+        return "it is part of an adapter"
     if parametrize.is_parametrized(module):
         return "has a parametrization"
     if site.is_layer and any(vars(module)[name] for name in vars(module) if "_hooks" in name):

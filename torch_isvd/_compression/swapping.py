@@ -51,6 +51,8 @@ def make_dense(site: Site) -> None:
         trained = factors.left.requires_grad or factors.right.requires_grad
         weight = factors.map(torch.detach).product().reshape(site.shape)
         layer.weight = nn.Parameter(weight.contiguous(), trained)
+        if any(isinstance(parent, nn.MultiheadAttention) for parent, _ in site.places):
+            layer.__class__ = nn.modules.linear.NonDynamicallyQuantizableLinear  # As it was built.
         _place(site, layer)
     else:
         restore_parameter(site.module, site.attribute)

@@ -241,6 +241,7 @@ class LowRankEmbedding(Factored):
     """`nn.Embedding` as a table of `rank` numbers for each entry, then a linear map."""
 
     dense_type = nn.Embedding
+    max_norm, norm_type = None, 2.0  # Code written for nn.Embedding reads these.
     transposed = True
 
     def __init__(

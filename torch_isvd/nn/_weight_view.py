@@ -90,7 +90,9 @@ class WeightView(nn.Parameter):
         return _guard_aliases(result, formed, args[0].source if whole else None)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "_is_param" and self.factors is None:  # nn.Parameter(view) is a tensor of its own.
+        if (
+            name == "_is_param" and self.factors is None
+        ):  # nn.Parameter(view) is a tensor of its own.
             vars(self).clear()
             self.__class__ = nn.Parameter  # type: ignore[assignment]
         else:
