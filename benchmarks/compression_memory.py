@@ -33,7 +33,9 @@ def llama(shape: str, device: str) -> torch.nn.Module:
 def formula(model: torch.nn.Module, *, pivot: bool) -> int:
     """The least `max_memory` that `compress` accepts with `ratio` and calibration."""
     layers = [x for x in model.modules() if isinstance(x, (torch.nn.Linear, torch.nn.Embedding))]
-    sizes = [Size((1, *x.weight.shape), 0, pivot and isinstance(x, torch.nn.Linear)) for x in layers]
+    sizes = [
+        Size((1, *x.weight.shape), 0, pivot and isinstance(x, torch.nn.Linear)) for x in layers
+    ]
     return least_bytes((Need.of(size, size.largest_rank, 4) for size in sizes), calibrated=True)
 
 

@@ -133,7 +133,7 @@ class Spare(nn.Module):
         (lambda: mlp(8, 8), {"ratio": 0.7}, "ratio=0.7 was missed"),
         (lambda: mlp(64, 64), {"rank": 1}, r"error is above 0.7 in 0 \(0.9"),
         (lambda: mlp(20, 20).append(nn.LSTM(40, 40)), {"rank": 9}, "out of reach.*1.weight_"),
-        (Spare, {"rank": 9, "calibration": [torch.randn(99, 30)]}, "did not reach spare"),
+        (Spare, {"rank": 9, "calibration": [torch.randn(99, 30)]}, "did not reach.* spare"),
     ],
 )
 def test_shortfalls_warn(build, options, message):

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from torch_isvd import CompressionWarning, compress
+from torch_isvd._compression.variants import with_other_tokens
 
 from .models import MODELS, mlp, output_of
 from .test_calibration import failing_backward
@@ -83,3 +84,14 @@ def test_refit_says_why_it_cannot_run(build, batches, message):
         report = compress(build(), rank=9, calibration=[torch.randn(99, 30)] * batches, refit=True)
     assert report.refit_errors is None
     assert report.ratio < 0.7
+
+
+def test_text_is_varied_but_not_beside_other_inputs():
+    generator = torch.Generator().manual_seed(0)
+    model, ids = MODELS["llama"]()[0], torch.randint(60, (40, 50))
+    (changed,), _ = with_other_tokens(model, ((ids,), {}), generator)
+    special = (ids < 3) | (changed < 3)
+    assert 0.1 < (changed != ids).float().mean() < 0.2
+    assert torch.equal(changed[special], ids[special])
+    with_picture = {"input_ids": ids, "pixel_values": torch.ones(3)}
+    assert with_other_tokens(model, ((), with_picture), generator) is None

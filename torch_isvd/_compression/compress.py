@@ -166,6 +166,6 @@ def _calibrate(
         )
     if unreached:
         warn(
-            f"calibration did not reach {some(unreached)}, so their weights were truncated without "
-            "data; add samples that use them, or exclude them"
+            f"calibration did not reach a product with the weights of {some(unreached)}, so they "
+            "were truncated without data; add samples that use them, or exclude them"
         )

@@ -124,6 +124,6 @@ def _formed(candidate: Candidate, spectrum: Spectrum, rank: int) -> Factors:
 def own_arithmetic(device: torch.device) -> Iterator[None]:
     """Set aside the caller's gradients, autocast, TF32 and default device."""
     is_usual = torch.get_default_device().type == "cpu"
-    with torch.no_grad(), full_precision(device):
-        with contextlib.nullcontext() if is_usual else torch.device("cpu"):
-            yield
+    on_cpu = contextlib.nullcontext() if is_usual else torch.device("cpu")
+    with torch.no_grad(), full_precision(device), on_cpu:
+        yield

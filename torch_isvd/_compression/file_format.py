@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._atomic import atomic_path
 from ..nn._factors import Factors
-from .selection import memory_key
+from .selection import memory_key, unfit_dtype
 
 Path = str | os.PathLike[str]
 
@@ -111,7 +111,7 @@ def checked(name: str, factors: Factors) -> Factors:
     """`factors`, if their parts belong together."""
     left, right, order = factors.left, factors.right, factors.order
     fits = left.ndim == right.ndim == 3 and left.shape[::2] == right.shape[:2] and right.numel() > 0
-    if not fits or not all(x.is_floating_point() or x.is_complex() for x in (left, right)):
+    if not fits or left.dtype != right.dtype or unfit_dtype(left):
         raise ValueError(f"the factors of {name} do not fit each other")
     if order is not None:
         rows = left.shape[1] + factors.rank

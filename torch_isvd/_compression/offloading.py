@@ -70,7 +70,7 @@ def unhook(module: Any) -> list[Any]:
 
 
 def rehook(module: nn.Module, hooks: list[Any], *, with_children: bool) -> None:
-    """Put hooks like those from `unhook` on `module`. What was offloaded is offloaded to the CPU."""
+    """Put hooks like those from `unhook` on `module`. Offloading is now to the CPU."""
     for hook in hooks:
         accelerate = importlib.import_module("accelerate.hooks")
         if getattr(hook, "offload", False):

@@ -53,7 +53,9 @@ class Refit:
         self._model, self._held_out, self._passes = model, held_out, passes
 
     @classmethod
-    def prepare(cls, model: nn.Module, batches: Batches, passes: int, shelf: Shelf) -> "Refit | None":
+    def prepare(
+        cls, model: nn.Module, batches: Batches, passes: int, shelf: Shelf
+    ) -> "Refit | None":
         """`None`, with a warning, if there can be no refit."""
         reason = not_differentiable(model)
         if any(map(offloading.offloading_hook, model.modules())):
@@ -174,7 +176,9 @@ class Refit:
 
     @torch.no_grad()
     def _held_out_error(self) -> float:
-        return sum(float(self._distance(example)) for example in self._held_out) / len(self._held_out)
+        return sum(float(self._distance(example)) for example in self._held_out) / len(
+            self._held_out
+        )
 
 
 def _examples(

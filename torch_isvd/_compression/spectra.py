@@ -24,7 +24,7 @@ _FEW = 8  # Below one direction in this many, isvd is faster than finding them a
 
 @dataclass(frozen=True)
 class Spectrum:
-    """At rank r, with `P = left[..., :r] @ right[:, :r]`, a wide W becomes `P W` and a tall `W P`."""
+    """At rank r a wide W becomes `P W`, a tall one `W P`: `P = left[..., :r] @ right[:, :r]`."""
 
     left: Shelved
     right: Shelved

@@ -45,9 +45,9 @@ def load(model: Model, path: Path) -> Model:
     """Turn a freshly built model into the one that was saved, in place, and return it.
 
     `path` is a file from `save`, or the file or folder that `save_pretrained` wrote. Tensors take
-    the model's dtype and device, as in `load_state_dict`; those on the meta device go to the CPU. If
-    the file is damaged, is of a newer version or does not fit the model, `ValueError` is raised and
-    nothing is changed.
+    the model's dtype and device, as in `load_state_dict`; those on the meta device go to the CPU.
+    If the file is damaged, is of a newer version or does not fit the model, `ValueError` is raised
+    and nothing is changed.
     """
     inner = unwrapped(model)
     if offloading.offloaded_state(inner):
@@ -126,7 +126,7 @@ def _factor_like(
         # A file made from a bare state dict may factor a weight that has to stay dense. The product
         # is formed only at a size that the model has; otherwise its shape is enough to refuse it.
         if name in dense and dense[name].shape == shape:
-            state[name] = factors.map(lambda x: x.to(factors.left.dtype)).product().reshape(shape)
+            state[name] = factors.product().reshape(shape)
         else:
             state[name] = torch.empty(shape or factors.shape, device="meta")
     return state
@@ -183,7 +183,7 @@ def _unsaved_buffers(model: nn.Module, targets: Mapping[str, Tensor]) -> dict[st
 
 
 def _computed_buffers(module: nn.Module, owner: Any) -> dict[str, Tensor]:
-    """The module's buffers that `owner._init_weights` sets: they come out the same from any start."""
+    """The buffers that `owner._init_weights` sets, which come out the same from any start."""
     saved, results = dict(module._buffers), []
     if not all(parameter.is_meta for parameter in module.parameters()):
         return {}  # They would be overwritten.

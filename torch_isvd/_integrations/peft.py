@@ -14,8 +14,8 @@ def patch_lora(module: Any) -> None:
         is_claimed = isinstance(target, tuple(getattr(config, "_custom_modules", None) or ()))
         if not isinstance(target, Factored) or is_claimed:
             return create(config, adapter_name, target, **keywords)
-        # peft chooses and sizes its layer by the target's class, so it is shown a dense one. Merging
-        # needs nothing more: it adds to `weight`, which passes that on to the factors.
+        # peft chooses and sizes its layer by the target's class, so it is shown a dense one.
+        # Merging needs nothing more: it adds to `weight`, which passes that on to the factors.
         shell = target.dense_shell()
         del shell.weight
         vars(shell)["weight"] = target.weight

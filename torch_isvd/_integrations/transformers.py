@@ -90,7 +90,7 @@ def _loading(load: Any) -> Any:
 
 
 def _factor_like(model: Any, state: Mapping[str, Any]) -> dict[str, Any]:
-    """Give the empty model the file's factored layers, and return the state without placeholders."""
+    """Give the empty model the file's factored layers, and drop the state's placeholders."""
     outline = {key: _outline(value) for key, value in state.items()}
     state = dict(state)
     for site in find_sites(model):

@@ -1,7 +1,7 @@
 """Factoring one parameter of a module that must keep its own class and `forward`.
 
 The parameter `w` becomes `w_left`, `w_right` and, if pivoted, the buffer `w_order`. As in
-`torch.nn.utils.parametrize`, the module's class becomes a subclass in which `w` gives their product.
+`torch.nn.utils.parametrize`, the module's class becomes a subclass in which `w` is their product.
 """
 
 import functools

@@ -40,7 +40,7 @@ class PivotedLinear(LowRankLinear):
 
     @classmethod
     def from_factors(cls, layer: Any, left: Tensor, right: Tensor, *, balance: bool = True) -> Self:
-        """A layer like `layer` with the weight `left @ right`; pivoting leaves nothing to balance."""
+        """A layer like `layer` with the weight `left @ right`. `balance` has no effect."""
         return cls.from_stored(layer, pivoted(left, right, by_columns=is_transposed(layer)))
 
     def stored(self) -> Factors:

@@ -115,7 +115,7 @@ def _guarded(tensor: Tensor, source: Source | None) -> WeightView:
 
 
 def _lazy(factors: Factors, shape: tuple[int, ...], source: Source | None = None) -> Tensor:
-    # Code that bypasses __torch_function__ gets NaN, as value and as gradient, and not a wrong number.
+    # Code that bypasses __torch_function__ gets NaN, as value and gradient, never a wrong number.
     view = _guarded((factors.right[0, 0, 0] * torch.nan).expand(shape), source)
     view.factors = factors
     return view
