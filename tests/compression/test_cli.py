@@ -122,6 +122,7 @@ def test_whole_folder_is_written_with_every_option(text_folder, tmp_path, capsys
 def test_what_cannot_be_done_is_refused_and_leaves_nothing_behind(text_folder, tmp_path, capsys):
     weights, done = text_folder / "model.safetensors", tmp_path / "done"
     assert run("compress", weights, "-o", done, "--rank", 2) == 0
+    assert run("inspect", done) == 1
     before = set(tmp_path.iterdir())
     for source, output, options, message in [
         (done, "out", [], "already compressed"),

@@ -91,7 +91,7 @@ def test_text_is_varied_but_not_beside_other_inputs():
     model, ids = MODELS["llama"]()[0], torch.randint(60, (40, 50))
     (changed,), _ = with_other_tokens(model, ((ids,), {}), generator)
     special = (ids < 3) | (changed < 3)
-    assert 0.1 < (changed != ids).float().mean() < 0.2
+    assert 0.04 < (changed != ids).float().mean() < 0.1
     assert torch.equal(changed[special], ids[special])
     with_picture = {"input_ids": ids, "pixel_values": torch.ones(3)}
     assert with_other_tokens(model, ((), with_picture), generator) is None

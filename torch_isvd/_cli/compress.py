@@ -86,6 +86,12 @@ def inputs_of(arguments: argparse.Namespace) -> list[Path]:
 
 def selected_weights(state: dict[str, Tensor], arguments: argparse.Namespace) -> dict[str, Tensor]:
     """The selected floating-point `.weight` tensors of 2 or more dimensions, by their own names."""
+    for end, partner in _FACTOR_PAIRS:
+        if any(key.endswith(end) and key.removesuffix(end) + partner in state for key in state):
+            raise ValueError(
+                f"{arguments.source} is already compressed; give the original, or load it into "
+                "its model and save that after torch_isvd.decompress"
+            )
     keys = [
         key
         for key, tensor in state.items()
@@ -178,12 +184,6 @@ def _compressed_state(
     arguments: argparse.Namespace, target: Target
 ) -> tuple[file_format.Contents, CompressionReport]:
     state = checkpoints.read_state(arguments.source)
-    for end, partner in _FACTOR_PAIRS:
-        if any(key.endswith(end) and key.removesuffix(end) + partner in state for key in state):
-            raise ValueError(
-                f"{arguments.source} is already compressed; start from the original, or load it "
-                "into its model and call torch_isvd.compress"
-            )
     if arguments.dtype:  # Tensors that share memory go on doing so.
         views = {file_format.view_key(tensor): tensor for tensor in state.values()}
         views = {key: _converted(tensor, arguments.dtype) for key, tensor in views.items()}

@@ -11,6 +11,9 @@ from .batches import Batch, fitted_mask, masks_of, run
 # Of logits, only the likeliest classes are kept, and the others count as one. All of a language
 # model's would take gigabytes, and these hold nearly all of the probability.
 _LIKELIEST = 256
+# An error that a sequence's tokens share survives pooling, where the others cancel. So it counts
+# this many times more. That is about as much as all the rest, for a sentence encoder.
+_SHARED = 3
 
 
 @torch.no_grad()
@@ -42,9 +45,13 @@ def _outputs(model: nn.Module, batch: Batch) -> tuple[list[Tensor], bool]:
     (outputs, are_logits), mask = run(model, batch), masks_of(model, batch)["decoder"]
     rows = []
     for output in map(torch.atleast_1d, outputs):
-        real = fitted_mask(mask, output)
-        output = output.reshape(-1, output.shape[-1]) if real is None else output[real]
-        rows.append(output.to(working_dtype(output.dtype)))
+        real, output = fitted_mask(mask, output), output.to(working_dtype(output.dtype))
+        rows.append(output.reshape(-1, output.shape[-1]) if real is None else output[real])
+        if real is not None and output.ndim == 3 and not are_logits:
+            assert mask is not None
+            along = int(real.shape == mask.shape)  # The dimension of the positions.
+            sums = torch.where(real[..., None], output, 0).sum(along)
+            rows.append(sums * (_SHARED / real.sum(along)[:, None].clamp_min(1)).sqrt())
     return rows, are_logits
 
 

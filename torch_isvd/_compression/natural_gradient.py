@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._linalg.precision import working_dtype
 
-_DAMPING = 0.1  # Of the mean eigenvalue: a few batches cannot tell which directions are harmless.
+_DAMPING = 0.3  # Of the mean eigenvalue: a few batches cannot tell which directions are harmless.
 _MOMENTUM = 0.6  # Averages the noise of two or three batches.
 _LONGEST_SIDE = 4096  # A longer side, such as a vocabulary, keeps only its moment's diagonal.
 

@@ -4,7 +4,6 @@ Each layer was truncated as if the others were exact. Here they learn to make up
 """
 
 import math
-import os
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,7 +27,10 @@ from .variants import with_other_tokens
 DEFAULT_PASSES = 4
 _HELD_OUT = 8  # One batch in this many judges the result, and is not fitted to.
 _TRIAL = 0.25  # The step that measures the curvature aims to remove this share of the error.
-_CAUTION = float(os.environ.get("CAUTION", 1))
+_OVERSHOOT = (
+    1.2  # Of the best first step: momentum and the falling rate make the real ones shorter.
+)
+_LONGEST = 2.0  # A parabola that stays above zero has its bottom no further out than this.
 _SETBACK = 1.25  # A pass that raises the held-out error by this factor is undone.
 _LOSS_SCALE = 1024  # Keeps float16 gradients from underflowing; the steps do not depend on it.
 
@@ -112,8 +114,6 @@ class Refit:
                     remaining = 1 - (done + step / len(examples)) / len(self._passes)
                     rate = self._step(fitted, example, rate, remaining)
                 error = self._held_out_error()
-                if os.environ.get("CAUTION"):
-                    print(done, rate, best, error, flush=True)
                 with torch.no_grad():
                     if error < best:
                         best = error
@@ -149,7 +149,7 @@ class Refit:
                     factor.try_step(direction, _TRIAL * whole)
                 excess = float(self._distance(example)) / error - (1 - _TRIAL)
                 bottom = _TRIAL**2 / (2 * excess) if excess > 0 else math.inf
-                rate = _CAUTION * min(bottom, 2.0)
+                rate = _OVERSHOOT * min(bottom, _LONGEST)
             for factor, direction in zip(fitted, directions, strict=True):
                 factor.step(direction, rate * remaining * whole)
         return rate

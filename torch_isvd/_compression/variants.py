@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .batches import Batch
 
-_REPLACED = 0.15  # The share of tokens that masked language models are trained to do without.
+_REPLACED = 0.07  # Much more than this, and the fit suits scrambled text at the cost of real text.
 
 
 def with_other_tokens(model: Any, batch: Batch, generator: torch.Generator) -> Batch | None:
