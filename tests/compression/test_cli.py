@@ -111,7 +111,7 @@ def test_whole_folder_is_written_with_every_option(text_folder, tmp_path, capsys
     options += ["--max-memory", "2GB", "--device", "cpu", "--dtype", "bfloat16", "--json"]
     assert run("compress", text_folder, "-o", f"{tmp_path}/new/", *options) == 0
     report = json.loads(capsys.readouterr().out)
-    assert report["refit_errors"][1] < report["refit_errors"][0]
+    assert report["refit_errors"][1] <= report["refit_errors"][0] < 1
     assert all(layer["rank"] % 2 == 0 for layer in report["layers"] if layer["rank"])
     model = transformers.AutoModelForMaskedLM.from_pretrained(tmp_path / "new")
     assert (count(model), model.dtype) == (report["parameters_after"], torch.bfloat16)

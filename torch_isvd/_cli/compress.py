@@ -30,8 +30,8 @@ _FACTOR_PAIRS = [
     (".weight", ".first.weight"),  # save_pretrained leaves a placeholder beside the factors.
 ]
 # A model folder may hold its weights in several formats. None of them belongs in the new folder.
-_WEIGHT_FILES = ("*.safetensors", "*.bin", "*.pt", "*.pth", "*.h5", "*.msgpack", "*.ot", "*.gguf")
-_WEIGHT_FILES += ("*.index.json", "*.onnx", "onnx", "openvino", "original", "checkpoint-*", ".*")
+_WEIGHT_FILES = ["*.safetensors", "*.bin", "*.pt", "*.pth", "*.h5", "*.msgpack", "*.ot", "*.gguf"]
+_WEIGHT_FILES += ["*.index.json", "*.onnx", "onnx", "openvino", "original", "checkpoint-*", ".*"]
 
 
 def add_parser(subparsers: Any) -> None:

@@ -166,7 +166,7 @@ def _unsaved_buffers(model: nn.Module, targets: Mapping[str, Tensor]) -> dict[st
     """
     buffers = model.named_buffers(remove_duplicate=False)
     empty = [name for name, buffer in buffers if buffer.is_meta and name not in targets]
-    values = {}
+    values: dict[str, Tensor] = {}
     for path in dict.fromkeys(name.rpartition(".")[0] for name in empty):
         parts = path.split(".")
         parents = (model.get_submodule(".".join(parts[:n])) for n in range(len(parts), -1, -1))

@@ -187,7 +187,7 @@ def _is_index(value: Any) -> bool:
 def _write(func: Any, name: str, args: Any, kwargs: Any) -> Any:
     """Add to the weight or copy into it, and store the result at the rank that it needs."""
     assigns = name == "__set__" and func.__self__.__name__ == "data"
-    source = getattr(args[0], "source", None) if len(args) >= 2 else None
+    source: Any = getattr(args[0], "source", None) if len(args) >= 2 else None
     if source is None or not (assigns or name == "copy_" or name in _SIGNS):
         raise RuntimeError(READ_ONLY)
     view, old = args[0], source.read()
