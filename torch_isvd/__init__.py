@@ -2,13 +2,15 @@
 
 import torch
 
+from . import _integrations as _integrations
 from . import compat, nn
 from ._analysis.pca import PCAResult, pca
 from ._analysis.uncertainty import Uncertainty, uncertainty
 from ._analysis.update import downdate, update
 from ._compression.compress import compress
-from ._compression.report import CompressionReport, LayerReport
+from ._compression.report import CompressionReport, CompressionWarning, LayerReport
 from ._compression.storage import load, save
+from ._compression.swapping import decompress
 from ._files.decompose import FileSVD, decompose_file
 from ._integrators import Direct, Integrator, KolmogorovNagumo, Pairwise, WenYin
 from ._matrices.operator import Operator
@@ -21,6 +23,7 @@ from ._spectral.truncate import Truncation, truncate
 
 __all__ = [
     "CompressionReport",
+    "CompressionWarning",
     "ConvergenceWarning",
     "Direct",
     "FileSVD",
@@ -40,6 +43,7 @@ __all__ = [
     "compat",
     "compress",
     "decompose_file",
+    "decompress",
     "downdate",
     "integrate",
     "isvd",

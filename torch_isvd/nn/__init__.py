@@ -4,6 +4,7 @@ from ._constraint import constrain_rank
 from ._factored import LowRankConv1d, LowRankConv2d, LowRankConv3d, LowRankEmbedding, LowRankLinear
 from ._layers import ISVD, LowRankProjection
 from ._losses import ky_fan_norm, tail_energy
+from ._pivoted import PivotedLinear
 from ._spectral import SoftThreshold, SpectralMap
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "LowRankEmbedding",
     "LowRankLinear",
     "LowRankProjection",
+    "PivotedLinear",
     "SoftThreshold",
     "SpectralMap",
     "constrain_rank",
