@@ -1,0 +1,26 @@
+/* What Python hands to a kernel. library.py packs the same layout. */
+#pragma once
+#include <stdint.h>
+
+typedef int64_t Index;
+
+/* A batch of matrices. The steps between batches, rows and columns count entries. */
+typedef struct {
+    void *data;
+    Index rows, columns, batch_step, row_step, column_step;
+} Operand;
+
+/* Each matrix of the batch is cut into `parts`; one part of one matrix is a task. */
+typedef struct {
+    Index kernel, is_double, threads, batch, parts;
+    double numbers[3];
+    Operand operands[8];
+} Job;
+
+/* Does the tasks from `begin` up to `end`, and returns a sum of these flags. */
+typedef int Kernel(const Job *job, Index begin, Index end);
+enum { OUT_OF_MEMORY = 1, SOME_FAILED = 2 };
+
+/* Each table is kernels.h, compiled for one dtype and one instruction set. */
+extern Kernel *const portable_float[], *const portable_double[];
+extern Kernel *const avx2_float[], *const avx2_double[];

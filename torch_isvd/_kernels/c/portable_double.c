@@ -1,0 +1,3 @@
+#define TABLE portable_double
+#define IS_DOUBLE 1
+#include "kernels.h"

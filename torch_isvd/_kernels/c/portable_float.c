@@ -1,0 +1,3 @@
+#define TABLE portable_float
+#define IS_DOUBLE 0
+#include "kernels.h"

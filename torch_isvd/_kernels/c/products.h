@@ -1,0 +1,202 @@
+/* Products of a matrix with a narrow block, which BLAS runs at half speed. A is never repacked. */
+
+/* out += sign * a @ b on a tile of `rows` x `vectors` registers. */
+INLINE void tile(int rows, int vectors, View out, View a, View b, real sign) {
+    vec sums[8][3] = {{{0}}};
+    for (Index d = 0; d < a.columns; d++) {
+        vec lanes[3];
+        /* Across the grain of `a`, there are more lines in use than the processor follows. */
+        __builtin_prefetch((void *)((uintptr_t)&ENTRY(a, 0, d) + 3 * CACHE_LINE));
+        for (int v = 0; v < vectors; v++) lanes[v] = AT(b.data + d * b.row_step + v * LANES);
+        for (int r = 0; r < rows; r++)
+            for (int v = 0; v < vectors; v++) sums[r][v] += ENTRY(a, r, d) * lanes[v];
+    }
+    for (int r = 0; r < rows; r++)
+        for (int v = 0; v < vectors; v++)
+            AT(out.data + r * out.row_step + v * LANES) += sign * sums[r][v];
+}
+
+/* Tiles of `rows` rows from row `start` while they fit. Returns the first row that is left. */
+INLINE Index tiles(int rows, int vectors, Index start, View out, View a, View b, real sign) {
+    for (; start + rows <= a.rows; start += rows)
+        tile(rows, vectors, rows_of(out, start, rows), rows_of(a, start, rows), b, sign);
+    return start;
+}
+
+/* The tallest tiles keep 8 to 12 sums in flight, which fills both multiply-add units. */
+INLINE void strip(int vectors, View out, View a, View b, real sign) {
+    Index done = vectors == 3 ? 0 : tiles(vectors == 2 ? 6 : 8, vectors, 0, out, a, b, sign);
+    done = tiles(4, vectors, done, out, a, b, sign);
+    done = tiles(2, vectors, done, out, a, b, sign);
+    tiles(1, vectors, done, out, a, b, sign);
+}
+
+/* out += sign * a @ b. The rows of `out` and `b` are contiguous; `a` has any steps. */
+static void accumulate(View out, View a, View b, real sign) {
+    Index done = 0;
+    for (Index left; (left = (b.columns - done) / LANES) > 0;) {
+        Index vectors = left == 4 ? 2 : least(left, 3);
+        View to = columns_of(out, done, vectors * LANES), by = columns_of(b, done, vectors * LANES);
+        if (vectors == 3) strip(3, to, a, by, sign);
+        else if (vectors == 2) strip(2, to, a, by, sign);
+        else strip(1, to, a, by, sign);
+        done += vectors * LANES;
+    }
+    for (Index c = done; c < b.columns; c++)
+        for (Index r = 0; r < a.rows; r++) {
+            real sum = 0;
+            for (Index d = 0; d < a.columns; d++) sum += ENTRY(a, r, d) * ENTRY(b, d, c);
+            ENTRY(out, r, c) += sign * sum;
+        }
+}
+
+enum {
+    PANEL = 24,  /* Lines of A in use at once: whole tiles, and few enough for the prefetcher. */
+    RUN = 1024,  /* Entries of each line in use at once, so that a panel stays in the L2 cache. */
+    DEPTH = 256, /* Terms summed in registers. Summing in two levels keeps the rounding small. */
+};
+
+/* `accumulate` for a large `a`, which is read in the order of its memory. */
+static void stream(View out, View a, View b) {
+    if (a.column_step <= a.row_step)
+        for (Index r = 0; r < a.rows; r += PANEL)
+            for (Index d = 0; d < a.columns; d += RUN)
+                accumulate(rows_of(out, r, PANEL), columns_of(rows_of(a, r, PANEL), d, RUN),
+                           rows_of(b, d, RUN), 1);
+    else
+        for (Index d = 0; d < a.columns; d += PANEL)
+            for (Index r = 0; r < a.rows; r += RUN)
+                accumulate(rows_of(out, r, RUN), columns_of(rows_of(a, r, RUN), d, PANEL),
+                           rows_of(b, d, PANEL), 1);
+}
+
+/* The transpose of `block`, with zeros that fill its rows to whole vectors. */
+static View pack(real *room, View block) {
+    View result = packed(room, block.columns, round_up(block.rows, LANES));
+    if (result.columns > block.rows) clear(result);
+    copy(result, transposed(block), 1);
+    return result;
+}
+
+/* The columns of `a` that a task takes, in whole panels. */
+INLINE View part_of(const Job *job, Index task, View a) {
+    Index share = round_up((a.columns + job->parts - 1) / job->parts, PANEL);
+    return columns_of(a, least(task % job->parts * share, a.columns - 1),
+                      task % job->parts * share < a.columns ? share : 0);
+}
+
+enum { TINY_SIDE = 7 }; /* Too short to fill a register, so setting up loops would be the cost. */
+
+INLINE void multiply_unrolled(int depth, View out, View a, View b) {
+    for (Index r = 0; r < out.rows; r++)
+        for (Index c = 0; c < out.columns && c < TINY_SIDE; c++) {
+            real sum = 0;
+            for (int d = 0; d < depth; d++) sum += ENTRY(a, r, d) * ENTRY(b, d, c);
+            ENTRY(out, r, c) = sum;
+        }
+}
+
+/* out = a @ b, for a `b` of at most TINY_SIDE rows and columns. */
+INLINE void multiply_tiny(View out, View a, View b) {
+    if (b.rows == 2) multiply_unrolled(2, out, a, b);
+    else if (b.rows == 3) multiply_unrolled(3, out, a, b);
+    else multiply_unrolled((int)b.rows, out, a, b);
+}
+
+/* out = block @ A or, if `numbers[0]` is not 0, out += numbers[0] * block @ A. */
+static int multiply(const Job *job, Index begin, Index end) {
+    const Operand *shape = &job->operands[2];
+    Index width = round_up(job->operands[1].rows, LANES);
+    int is_tiny = shape->rows <= TINY_SIDE && shape->columns <= TINY_SIDE;
+    if (is_tiny && job->numbers[0] == 0 && job->parts == 1) {
+        for (Index task = begin; task < end; task++)
+            multiply_tiny(matrix_of(job, 0, task), matrix_of(job, 1, task), matrix_of(job, 2, task));
+        return 0;
+    }
+    int in_place = job->numbers[0] != 0 || (shape->column_step == 1 && shape->rows <= DEPTH);
+    real *room = allocate(in_place ? 0 : width * (shape->rows + shape->columns));
+    if (!room) return OUT_OF_MEMORY;
+    for (Index task = begin; task < end; task++) {
+        Index index = job->parts == 1 ? task : task / job->parts;
+        View out = matrix_of(job, 0, index), block = matrix_of(job, 1, index);
+        View a = matrix_of(job, 2, index);
+        if (job->parts > 1) out = part_of(job, task, out), a = part_of(job, task, a);
+        if (in_place) {
+            for (Index r = 0; r < out.rows && job->numbers[0] == 0; r++)
+                memset(&ENTRY(out, r, 0), 0, (size_t)out.columns * sizeof(real));
+            accumulate(out, block, a, job->numbers[0] == 0 ? 1 : (real)job->numbers[0]);
+        } else {
+            View product = packed(room + width * a.rows, a.columns, width);
+            clear(product);
+            stream(product, transposed(a), pack(room, block));
+            copy(out, rows_of(transposed(product), 0, block.rows), 1);
+        }
+    }
+    free(room);
+    return 0;
+}
+
+/* out = block @ A @ Aᵀ / scale², with A read from memory once. Each part has its own `out`.
+ * A fifth operand, if there is one, receives block @ A / scale. */
+static int multiply_twice(const Job *job, Index begin, Index end) {
+    const Operand *shape = &job->operands[2];
+    Index width = round_up(job->operands[1].rows, LANES);
+    /* Across the grain of A's memory, a panel must be wide enough to be read at full speed. */
+    Index step = shape->row_step <= shape->column_step ? PANEL : RUN;
+    real *room = allocate(width * (2 * shape->rows + step));
+    if (!room) return OUT_OF_MEMORY;
+    for (Index task = begin; task < end; task++) {
+        Index index = task / job->parts;
+        View a = part_of(job, task, matrix_of(job, 2, index));
+        View block = pack(room, matrix_of(job, 1, index));
+        View sum = packed(room + width * a.rows, a.rows, width);
+        real shrink = 1 / *matrix_of(job, 3, index).data;
+        clear(sum);
+        for (Index start = 0; start < a.columns; start += step) {
+            View panel = columns_of(a, start, step);
+            View between = packed(room + 2 * width * a.rows, panel.columns, width);
+            clear(between);
+            stream(between, transposed(panel), block);
+            rescale(between.data, between.rows * width, shrink);
+            stream(sum, panel, between);
+            if (job->operands[4].data)
+                copy(columns_of(part_of(job, task, matrix_of(job, 4, index)), start, step),
+                     rows_of(transposed(between), 0, job->operands[4].rows), 1);
+        }
+        View out = matrix_of(job, 0, task);
+        copy(out, rows_of(transposed(sum), 0, out.rows), shrink);
+    }
+    free(room);
+    return 0;
+}
+
+/* out = A @ Aᵀ, of which one triangle is computed. Each part has its own `out`. */
+static int gram(const Job *job, Index begin, Index end) {
+    Index side = job->operands[1].rows, padded = round_up(side, LANES);
+    real *room = allocate(3 * LANES * DEPTH + side * padded);
+    if (!room) return OUT_OF_MEMORY;
+    View sum = packed(room + 3 * LANES * DEPTH, side, padded);
+    for (Index task = begin; task < end; task++) {
+        View a = matrix_of(job, 1, job->parts == 1 ? task : task / job->parts);
+        View out = matrix_of(job, 0, task);
+        if (job->parts > 1) a = part_of(job, task, a);
+        if (side <= TINY_SIDE && a.columns <= TINY_SIDE) {
+            multiply_tiny(out, a, transposed(a));
+            continue;
+        }
+        clear(sum);
+        for (Index d = 0; d < a.columns; d += DEPTH)
+            for (Index start = 0; start < side; start += 3 * LANES) {
+                View below = rows_of(columns_of(a, d, DEPTH), start, side);
+                View corner = columns_of(rows_of(sum, start, side), start, 3 * LANES);
+                accumulate(corner, below, pack(room, rows_of(below, 0, 3 * LANES)), 1);
+            }
+        copy(out, columns_of(sum, 0, side), 1);
+        for (Index start = 3 * LANES; start < side; start += 3 * LANES) {
+            View left = columns_of(rows_of(sum, start, 3 * LANES), 0, start);
+            copy(columns_of(out, start, side), transposed(left), 1);
+        }
+    }
+    free(room);
+    return 0;
+}

@@ -1,0 +1,52 @@
+/* The entry points: choose the instruction set, and share the tasks among PyTorch's threads. */
+#include <stdatomic.h>
+
+#include "job.h"
+
+/* GOMP_parallel, from the OpenMP library that PyTorch has loaded. A second pool would fight it. */
+typedef void Parallel(void (*work)(void *), void *argument, unsigned threads, unsigned flags);
+
+static Parallel *parallel;
+static Kernel *const *tables[2] = {portable_float, portable_double};
+
+/* Called once, before any job. Returns whether AVX2 is in use. */
+int isvd_configure(Parallel *run_in_parallel, int allow_avx2) {
+    parallel = run_in_parallel;
+    tables[0] = portable_float, tables[1] = portable_double;
+#if defined(__x86_64__)
+    if (allow_avx2 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+        tables[0] = avx2_float, tables[1] = avx2_double;
+        return 1;
+    }
+#endif
+    (void)allow_avx2;
+    return 0;
+}
+
+typedef struct {
+    const Job *job;
+    Index tasks, share;
+    _Atomic Index next;
+    atomic_int status;
+} Queue;
+
+static void work(void *argument) {
+    Queue *queue = argument;
+    Kernel *kernel = tables[queue->job->is_double][queue->job->kernel];
+    for (Index begin; (begin = atomic_fetch_add(&queue->next, queue->share)) < queue->tasks;) {
+        Index end = begin + queue->share < queue->tasks ? begin + queue->share : queue->tasks;
+        atomic_fetch_or(&queue->status, kernel(queue->job, begin, end));
+    }
+}
+
+int isvd_run(const Job *job) {
+    Queue queue = {job, job->batch * job->parts, job->batch * job->parts, 0, 0};
+    if (job->threads > 1 && queue.tasks > 1 && parallel) {
+        /* Several shares for each thread, so that a delayed thread holds up little. */
+        queue.share = (queue.tasks + 4 * job->threads - 1) / (4 * job->threads);
+        parallel(work, &queue, (unsigned)job->threads, 0);
+    } else if (queue.tasks > 0) {
+        work(&queue);
+    }
+    return queue.status;
+}

@@ -1,0 +1,132 @@
+"""Loads the compiled library, and hands it checked tensors."""
+
+import ctypes
+import enum
+import functools
+import importlib.util
+import struct
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from .. import _backend
+
+_OUT_OF_MEMORY, _SOME_FAILED = 1, 2
+# `Job` in c/job.h, for each number of operands.
+_JOBS = [struct.Struct(f"5q3d{'P5q' * count}{48 * (8 - count)}x") for count in range(9)]
+_THREADED_WORK = 2**17  # In multiply-adds: about the 5 µs that waking a thread takes.
+_DTYPES = (torch.float32, torch.float64)
+
+
+class Kernel(enum.IntEnum):
+    """In the order of the table in c/kernels.h."""
+
+    MULTIPLY = 0
+    MULTIPLY_TWICE = 1
+    GRAM = 2
+    ORTHONORMALIZE = 3
+    FIX_SIGNS = 4
+    SMALL_EIGH = 5
+    EIGH = 6
+    SOLVE_SHIFTED = 7
+    SOLVE_DISCARDED = 8
+    SMALL_SOLVE_DISCARDED = 9
+
+
+class Library:
+    """The shared library at `path`, set to use PyTorch's threads."""
+
+    def __init__(self, path: str, *, allow_avx2: bool = True) -> None:
+        compiled, parallel = ctypes.CDLL(path), _parallel_function()
+        self.is_threaded = parallel is not None
+        uses_avx2 = compiled.isvd_configure(parallel, int(allow_avx2))
+        self.instructions = "AVX2" if uses_avx2 else "portable"
+        self.run = compiled.isvd_run
+        self.run.argtypes = [ctypes.c_char_p]
+
+
+def _parallel_function() -> ctypes.c_void_p | None:
+    """`GOMP_parallel`, from whichever OpenMP library PyTorch is linked to."""
+    for path in (Path(torch.__file__).parent / "lib").glob("libtorch_cpu.*"):
+        try:
+            return ctypes.cast(ctypes.CDLL(str(path)).GOMP_parallel, ctypes.c_void_p)
+        except (OSError, AttributeError):
+            continue
+    return None
+
+
+@functools.cache
+def load() -> Library | None:
+    """`None` if the package was installed without a compiler."""
+    spec = importlib.util.find_spec(f"{__package__}._compiled")
+    try:
+        return Library(spec.origin) if spec and spec.origin else None
+    except OSError:  # It was built for another machine.
+        return None
+
+
+def serves(dtype: torch.dtype, device: torch.device) -> bool:
+    """Whether the kernels are in use for tensors of this kind."""
+    return dtype in _DTYPES and device.type == "cpu" and _is_on()
+
+
+def takes(*tensors: Tensor) -> bool:
+    """Whether the kernels may read these tensors' memory as their values."""
+    dtype = tensors[0].dtype
+    for tensor in tensors:
+        if type(tensor) is not Tensor or tensor.dtype != dtype or not tensor.is_cpu:
+            return False
+        if tensor.is_neg() or not tensor.data_ptr():
+            return False
+    return dtype in _DTYPES and _is_on()
+
+
+def _is_on() -> bool:
+    if _backend.CHOICE is not _backend.Backend.AUTOMATIC or (library := load()) is None:
+        return False
+    return library.is_threaded or torch.get_num_threads() == 1  # Or PyTorch's threads would win.
+
+
+def describe() -> str:
+    """What does the arithmetic on the CPU, for people."""
+    if _backend.CHOICE is not _backend.Backend.AUTOMATIC:
+        return f"PyTorch alone (TORCH_ISVD_BACKEND={_backend.CHOICE.value})"
+    if (library := load()) is None:
+        return "PyTorch alone (the compiled kernels were not built)"
+    if not _is_on():
+        return "PyTorch alone (the compiled kernels cannot share this PyTorch's threads)"
+    return f"compiled kernels ({library.instructions})"
+
+
+def threads_for(work: int) -> int:
+    return torch.get_num_threads() if work > _THREADED_WORK else 1
+
+
+def run(
+    kernel: Kernel,
+    *tensors: Tensor,
+    batch: int,
+    work: int,
+    parts: int = 1,
+    numbers: tuple[float, float, float] = (0.0, 0.0, 0.0),
+) -> bool:
+    """Run `kernel` on 3-dimensional tensors. Returns whether it succeeded on every matrix.
+
+    A tensor whose first size is 1 is shared by the batch. `work` counts the multiply-adds.
+    """
+    library = load()
+    assert library is not None
+    fields: list[int] = []
+    for tensor in tensors:
+        (count, rows, columns), (batch_step, row_step, step) = tensor.shape, tensor.stride()
+        if (count != batch and count not in (1, batch * parts)) or not count * rows * columns:
+            raise ValueError(f"{kernel.name} got shape {tuple(tensor.shape)} in a batch of {batch}")
+        batch_step, step = batch_step if count > 1 else 0, step if columns > 1 else 1
+        fields += (tensor.data_ptr(), rows, columns, batch_step, row_step, step)
+    header = (kernel, tensors[0].dtype is torch.float64, threads_for(work), batch, parts)
+    job = _JOBS[len(tensors)].pack(*header, *numbers, *fields)
+    status = library.run(job)
+    if status & _OUT_OF_MEMORY:
+        raise MemoryError(f"the compiled kernel {kernel.name} could not allocate its workspace")
+    return not status & _SOME_FAILED
