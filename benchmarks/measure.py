@@ -1,14 +1,22 @@
 """Timing, memory and tables, shared by the benchmarks."""
 
+import math
 import os
 import platform
 import time
 from collections.abc import Callable, Iterable, Mapping
+from random import Random
 
 import torch
 
+from torch_isvd._kernels import library
+
 NUMPY_PAUSE = 0.3
 """After a call, NumPy's BLAS threads spin for a while, and would slow whoever is timed next."""
+
+
+def log_uniform(random: Random, low: float, high: float) -> float:
+    return math.exp(random.uniform(math.log(low), math.log(high)))
 
 
 def seconds(call: Callable[[], object], device: str = "cpu") -> float:
@@ -65,4 +73,4 @@ def print_table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> N
 
 def machine() -> str:
     threads = f"{torch.get_num_threads()} threads of {os.cpu_count()}"
-    return f"{platform.machine()}, {threads}, torch {torch.__version__}"
+    return f"{platform.machine()}, {threads}, torch {torch.__version__}, {library.describe()}"

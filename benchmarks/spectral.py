@@ -9,7 +9,7 @@ from torch_isvd import isvd, truncate
 
 from .measure import interleaved, machine, print_table
 
-SHAPES = [(32, 96, 128), (8, 384, 384), (1000, 1000), (1024, 4096), (2500, 2500)]
+SHAPES = [(32, 96, 128), (8, 384, 384), (1000, 1000), (1024, 3000)]
 SPECTRA: dict[str, Callable[[torch.Tensor], torch.Tensor]] = {
     "1/j": lambda j: 1 / j,
     "1/√j": lambda j: j**-0.5,

@@ -10,11 +10,12 @@ from sklearn.utils.extmath import randomized_svd
 from torch._inductor.utils import fresh_cache
 
 from tests.matrices import gradient, product, relative_error
+from tests.routes import backend
 from torch_isvd import downdate, isvd, isvdvals, low_rank, update
 
-from .data import minilm_weights, package_folder
+from .data import package_folder
 from .measure import NUMPY_PAUSE, interleaved, machine, peak_bytes, print_table, seconds
-from .peers import EQUAL_BELOW, fastest, svd_lowrank
+from .one_liners import EQUAL_BELOW, full_svd
 from .workloads import synthetic, value_error, workload
 
 
@@ -22,67 +23,56 @@ def ms(time: float) -> str:
     return f"{time * 1e3:.0f}"
 
 
-def accuracy():
-    yield ["Rank", "Worst value error", "Worst Frobenius excess"]
-    weights = [(W, torch.linalg.svdvals(W.double())) for W in minilm_weights().values()]
-    for rank in (8, 32, 96):
-        values, excess = [], []
-        for W, exact in weights:
-            factors = isvd(W, rank)
-            values.append(value_error(factors.S, exact[:rank]))
-            excess.append((W - product(*factors)).double().norm() / exact[rank:].norm() - 1)
-        yield [rank, f"{max(values):.0e}", f"{max(excess):.0e}"]
-
-
-def _step(name: str):
-    A, _, rank = workload(name)
-    weights = torch.randn_like(A)
-
-    def through(method, A=A):
-        return gradient(lambda A: (product(*method(A)) * weights).sum(), A)
-
-    def ours():
-        return through(lambda A: isvd(A, rank))
-
-    def peer(q, niter):
-        return through(lambda A: svd_lowrank(A, rank, q, niter))
-
-    exact = gradient(lambda A: (low_rank(A, rank, tol=1e-9) * weights).sum(), A.double())
-    error, settings = relative_error(ours(), exact), []
-    for q in (2 * rank, 3 * rank):
-        settings.append(
-            next((q, n) for n in range(3, 30) if relative_error(peer(q, n), exact) <= error)
-        )
-    best = fastest(peer, settings, lambda _: True)
-    times = interleaved({"ours": ours, "peer": lambda: peer(*best)}, 3)
-    ratio = f"{times['peer'] / times['ours']:.1f}"
-    return [name, f"{error:.0e}", ms(times["ours"]), f"{ms(times['peer'])} {best}", ratio]
-
-
-def step():
-    yield ["Workload", "Gradient error", "Ours, ms", "`svd_lowrank`, ms (q, niter)", "Ratio"]
-    yield from map(_step, ("large", "medium"))
-
-
-def _compiled(name: str):
+def _compiled(shape: tuple[int, int, int], rank: int):
     torch.compiler.reset()  # Or the second workload's shapes would be taken as dynamic.
-    A, exact, rank = workload(name)
-    target = max(value_error(isvd(A, rank).S, exact), EQUAL_BELOW)
-    steps = next(n for n in range(1, 20) if value_error(isvd(A, rank, refine=n).S, exact) <= target)
-    calls = {"default": lambda: isvd(A, rank), "fixed": lambda: isvd(A, rank, refine=steps)}
+    A = synthetic(*shape)[0]
+    calls = {"default": lambda: isvd(A, rank), "fixed": lambda: isvd(A, rank, refine=4)}
     calls |= {f"{key}+": torch.compile(call, fullgraph=True) for key, call in calls.items()}
     with fresh_cache():
         compiling = seconds(calls["fixed+"])
-    error = f"{value_error(calls['fixed+']().S, exact):.0e}"
-    times = interleaved(calls, 15)
-    ratio = f"{min(times['default'], times['fixed']) / times['fixed+']:.1f}"
-    return [name, steps, error, *map(ms, times.values()), ratio, f"{compiling:.0f}"]
+    times = [f"{1e3 * time:.1f}" for time in interleaved(calls, 30).values()]
+    return ["{} × {} × {}, {}".format(*shape, rank), *times, f"{compiling:.0f}"]
 
 
 def compiled():
-    times = ["Default, ms", "Fixed, ms", "Default compiled, ms", "Fixed compiled, ms"]
-    yield ["Workload", "`refine`", "Error", *times, "Best eager / fixed compiled", "Compiling, s"]
-    yield from map(_compiled, ("small", "tiny"))
+    times = ["Default, ms", "`refine=4`, ms", "Default compiled, ms", "`refine=4` compiled, ms"]
+    yield ["Shape, rank", *times, "Compiling, s"]
+    for shape, rank in [((32, 128, 64), 8), ((256, 128, 128), 8), ((1024, 64, 64), 4)]:
+        yield _compiled(shape, rank)
+
+
+def _step(name: str, A: torch.Tensor, rank: int):
+    weights = torch.randn_like(A)
+
+    def through(project, A=A):
+        return gradient(lambda A: (project(A) * weights).sum(), A)
+
+    def ours(choice):
+        with backend(choice):
+            return through(lambda A: low_rank(A, rank))
+
+    def peer(A=A):
+        return through(lambda A: product(*full_svd(A, rank)), A)
+
+    error = relative_error(ours(""), peer(A.double()))
+    times = interleaved(
+        {"": lambda: ours(""), "torch": lambda: ours("torch"), "peer": peer}, 30, budget=2
+    )
+    cells = [f"{1e3 * time:.{1 if time < 0.01 else 0}f}" for time in times.values()]
+    return [f"{name}, {rank}", f"{error:.0e}", *cells, f"{times['peer'] / times['']:.1f}"]
+
+
+def step():
+    yield ["Input, rank", "Gradient error", "ms", "No kernels, ms", "`linalg.svd`, ms", "Ratio"]
+    for shape, rank in [
+        ((1, 32, 32), 4),
+        ((32, 128, 64), 8),
+        ((100_000, 3, 3), 2),
+        ((1, 2048, 2048), 64),
+    ]:
+        yield _step(" × ".join(map(str, shape)), synthetic(*shape)[0], rank)
+    A, _, rank = workload("weights")
+    yield _step("MiniLM's 12 × 384 × 1536", A, rank)
 
 
 def _warm(name: str):
@@ -100,7 +90,7 @@ def _warm(name: str):
 
 def warm():
     yield ["Workload", "Cold, ms (error)", "Warm, ms (error)", "Ratio"]
-    yield from map(_warm, ("large", "weights", "embedding", "medium", "tiny"))
+    yield from map(_warm, ("large", "medium", "tiny"))
 
 
 def growth():
@@ -173,7 +163,7 @@ def sparse():
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (accuracy, step, compiled, warm, growth, updating, sparse)}
+    parts = {f.__name__: f for f in (step, compiled, warm, growth, updating, sparse)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     print(machine())

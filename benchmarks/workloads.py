@@ -14,6 +14,12 @@ SHAPES = {
     "small": (256, 128, 128, 8),
     "tiny": (1024, 64, 64, 4),
 }
+NEARBY = {
+    "near large": (1, 3600, 4400, 60),
+    "near medium": (60, 540, 470, 18),
+    "near small": (270, 120, 140, 9),
+    "near tiny": (1100, 70, 58, 5),
+}
 
 
 def synthetic(batch: int, rows: int, columns: int, device: str = "cpu") -> tuple[Tensor, Tensor]:
@@ -27,7 +33,7 @@ def synthetic(batch: int, rows: int, columns: int, device: str = "cpu") -> tuple
 
 def workload(name: str, device: str = "cpu") -> tuple[Tensor, Tensor, int]:
     """A batch, its leading singular values in float64 on the CPU, and the rank."""
-    *shape, rank = SHAPES[name]
+    *shape, rank = (SHAPES | NEARBY)[name]
     if name in ("weights", "embedding"):
         real = [
             W if name == "embedding" or len(W) == 384 else W.T for W in minilm_weights().values()

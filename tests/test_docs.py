@@ -11,7 +11,7 @@ import torch_isvd
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize("name", ["paper", "compression", "training", "compiled"])
+@pytest.mark.parametrize("name", ["paper", "compression", "training", "compiled", "robust_pca"])
 def test_notebook_runs_and_plots(name, monkeypatch):
     monkeypatch.setenv("TORCH_ISVD_QUICK", "1")
     monkeypatch.setenv("OMP_NUM_THREADS", "1")

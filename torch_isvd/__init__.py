@@ -11,13 +11,14 @@ from ._compression.compress import compress
 from ._compression.report import CompressionReport, CompressionWarning, LayerReport
 from ._compression.storage import load, save
 from ._compression.swapping import decompress
+from ._convergence import ConvergenceWarning
 from ._files.decompose import FileSVD, decompose_file
 from ._integrators import Direct, Integrator, KolmogorovNagumo, Pairwise, WenYin
 from ._matrices.operator import Operator
 from ._matrices.product import Product
 from ._op.api import isvd, isvd_ex, isvdvals, low_rank
 from ._op.integrate import integrate
-from ._op.results import ConvergenceWarning, Info, SVDResult, SVDResultEx
+from ._op.results import Info, SVDResult, SVDResultEx
 from ._spectral.maps import soft_threshold, spectral_map
 from ._spectral.truncate import Truncation, truncate
 

@@ -8,6 +8,8 @@ import torch
 
 def check_count(name: str, value: object, minimum: int = 0) -> int:
     """Return `value` as an integer that is at least `minimum`."""
+    if type(value) is int and value >= minimum:  # Nearly every call: the tests below are slow.
+        return value
     value = _unwrapped(value)
     if isinstance(value, bool) or not isinstance(value, (int, torch.SymInt, numbers.Integral)):
         raise TypeError(f"{name} must be an integer, got {value!r}")

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from ._linalg.precision import full_precision
+from ._torch_private import is_mapping, is_transforming
 
 
 def may_be_differentiated(tensor: Tensor) -> bool:
@@ -14,7 +15,7 @@ def may_be_differentiated(tensor: Tensor) -> bool:
     return (
         torch.compiler.is_compiling()
         or tensor.requires_grad
-        or torch._C._are_functorch_transforms_active()
+        or is_transforming()
         or forward_ad.unpack_dual(tensor).tangent is not None
     )
 
@@ -23,8 +24,7 @@ def values_are_readable(device: torch.device) -> bool:
     """Whether Python may branch on values: not while compiling, under `vmap`, or on meta."""
     if torch.compiler.is_compiling() or device.type == "meta":
         return False
-    transforms = torch._C._functorch.get_interpreter_stack() or ()
-    return all(each.key() != torch._C._functorch.TransformType.Vmap for each in transforms)
+    return not is_mapping()
 
 
 def traceable_precision(device: torch.device) -> AbstractContextManager[object]:

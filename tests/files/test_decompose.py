@@ -17,7 +17,7 @@ from torch_isvd import decompose_file
 from torch_isvd._cli import main
 from torch_isvd._files import decompose
 from torch_isvd._matrices import streamed
-from torch_isvd._stages import memory
+from torch_isvd._planning import memory
 
 from ..contract import CASES, check_factors, check_values
 from ..matrices import decaying

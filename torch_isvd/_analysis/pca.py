@@ -12,9 +12,9 @@ from .._matrices.foreign import to_dense, to_torch
 from .._matrices.norms import squared_norm
 from .._matrices.operator import Operator
 from .._matrices.sparse import SAMPLED_ENTRIES, as_entries
+from .._op.api import STRICT, triplets
 from .._op.arguments import Keywords
-from .._op.custom_ops import CENTER, RAISE, WARN
-from .._op.dispatch import is_dense, is_dtensor, run
+from .._op.dispatch import is_dense, is_dtensor
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def pca(X: Any, rank: int, *, center: bool = True, **options: Unpack[Keywords]) 
         raise TypeError("pca does not take a DTensor; centre it and call isvd")
     if center and len(X.shape) >= 2 and X.shape[-2] == 0:
         raise ValueError(f"X must have at least one row to be centred, got shape {tuple(X.shape)}")
-    _, U, S, Vh, *_ = run(X, rank, options, RAISE + WARN + (CENTER if center else 0))
+    U, S, Vh = triplets(X, rank, options, STRICT._replace(center=center))
     samples = X.shape[-2]
     if not center:
         mean = U.new_zeros(*X.shape[:-2], X.shape[-1])

@@ -11,11 +11,11 @@ from .._linalg.precision import full_precision
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense
 from .._matrices.foreign import to_torch
-from .._op.arguments import Keywords, check_call, draw_seed, unpack
+from .._op.arguments import Keywords, check_call, draw_seed, with_drawn_seed
+from .._op.checks import require_finite
 from .._op.dispatch import as_source, is_dense, is_dtensor
-from .._op.results import require_finite
 from .._stages.batches import flat
-from .._stages.jackknife import jackknife
+from .jackknife import jackknife
 
 _SKETCHES = 32
 
@@ -53,7 +53,7 @@ def uncertainty(A: Any, rank: int, **options: Unpack[Keywords]) -> Uncertainty:
         options["sketches"] = _SKETCHES
     if options.get("refine") is None and options.get("tol") is None:
         options["refine"] = 0
-    settings = unpack(check_call(A, rank, options), draw_seed(options))
+    settings = with_drawn_seed(check_call(A, rank, options), draw_seed(options))
     if (settings.sketches or 0) < 4:
         raise ValueError(f"sketches must be at least 4 to show a spread, got {settings.sketches}")
     if rank == 0 or 0 in A.shape:
@@ -68,8 +68,7 @@ def uncertainty(A: Any, rank: int, **options: Unpack[Keywords]) -> Uncertainty:
             matrix = Dense(flat(A.detach()))
         else:
             matrix = as_source(A, strict=True)
-        context = Context.seeded(settings.seed, A.device, adaptive=not settings.is_fixed)
-        outcome, errors = jackknife(matrix, settings, context)
+        outcome, errors = jackknife(matrix, settings, Context(settings.seed, A.device))
     batch = A.shape[:-2]
-    require_finite(outcome.finite.view(batch))
+    require_finite(outcome.S.isfinite().all(-1).view(batch))
     return Uncertainty(*(x.reshape(*batch, *x.shape[1:]) for x in (*outcome[:3], *errors)))

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._linalg.phases import fix_phases
 from .._linalg.precision import full_precision
 from .._matrices.foreign import factors_from, to_dense, to_torch
 from .._op.api import isvd
 from .._op.results import SVDResult
-from .._stages.extract import fix_phases
 from .pca import PCAResult
 
 Index = Tensor | Sequence[int] | slice | int
@@ -111,6 +111,5 @@ def _factors(result: Any) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _result(U: Tensor, S: Tensor, Vh: Tensor) -> SVDResult:
-    if U.numel() > 0:
-        U, Vh = fix_phases(U.clone(), Vh.clone())
-    return SVDResult(U.resolve_conj().contiguous(), S, Vh.resolve_conj().contiguous())
+    U, Vh = fix_phases(U.mH, Vh)
+    return SVDResult(U, S, Vh)

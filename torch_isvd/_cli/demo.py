@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._kernels import library
 from .._op.api import isvd
 
 _BATCH, _ROWS, _COLUMNS, _RANK = 8, 384, 768, 16
@@ -56,7 +57,8 @@ def run(arguments: argparse.Namespace) -> None:
         f"torch.svd_lowrank, q={3 * _RANK}, niter=4": _randomized(3 * _RANK, 4),
     }
     print(f"Rank {_RANK} of {_BATCH} float32 matrices, {_ROWS} x {_COLUMNS}, with values j^-0.5.")
-    print("Errors are relative, against the exact truncated SVD in float64.\n")
+    print("Errors are relative, against the exact truncated SVD in float64.")
+    print(f"torch_isvd is using {library.describe()}.\n")
     print(f"{'':34}{'forward':>10}{'backward':>11}{'value error':>13}{'gradient error':>16}")
     for name, method in methods.items():
         runs = [_step(method, A, weights) for _ in range(3)]

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 from .._checks import check_count
-from .._stages.memory import device_memory
+from .._planning.memory import device_memory
 from .budget import Size
 from .pieces import PIECES
 

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._torch_private import own_buffers, own_parameters
+
 
 def _hooks(module: nn.Module) -> list[Any]:
     hook = vars(module).get("_hf_hook")
@@ -53,12 +55,12 @@ def unhook(module: Any) -> list[Any]:
     hooks, holder = _hooks(module), offloading_hook(module)
     for path, part in module.named_modules() if holder is not None else ():
         for store in (
-            (part._parameters, part._buffers) if holder.place_submodules or not path else ()
+            (own_parameters(part), own_buffers(part)) if holder.place_submodules or not path else ()
         ):
             for name, tensor in store.items():
                 if tensor is not None and tensor.is_meta:
                     value = holder.weights_map[f"{path}.{name}".lstrip(".")]
-                    is_buffer = store is part._buffers
+                    is_buffer = store is own_buffers(part)
                     store[name] = value if is_buffer else nn.Parameter(value, tensor.requires_grad)
     if hooks:
         if has_own_forward(module):

@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from .._torch_private import has_hooks, own_buffers, own_parameters
 from . import offloading
 from .sites import Site, join
 
@@ -61,7 +62,7 @@ def obstacles(model: nn.Module, sites: Iterable[Site]) -> dict[Site, str | None]
     keys = {
         (module, name): memory_key(offloaded.get(join(path, name), tensor))
         for path, module in model.named_modules()
-        for name, tensor in (module._parameters | module._buffers).items()
+        for name, tensor in (own_parameters(module) | own_buffers(module)).items()
         if tensor is not None
     }
     owners = Counter(keys.values())
@@ -72,7 +73,9 @@ def obstacles(model: nn.Module, sites: Iterable[Site]) -> dict[Site, str | None]
             parts = [key.rpartition(".") for key in pair]
             found = [(_find(module, path), name) for path, _, name in parts]
             places = [(owner, name) for owner, name in found if owner is not None]
-            if any(getattr(owner._parameters.get(name), "is_meta", 0) for owner, name in places):
+            if any(
+                getattr(own_parameters(owner).get(name), "is_meta", 0) for owner, name in places
+            ):
                 shared.update(places)
     return {site: _obstacle(site, shared) for site in sites}
 
@@ -85,7 +88,7 @@ def _find(model: nn.Module, path: str) -> nn.Module | None:
 
 
 def _obstacle(site: Site, shared: set[Any]) -> str | None:
-    module, weight = site.module, site.module._parameters.get(site.attribute)
+    module, weight = site.module, own_parameters(site.module).get(site.attribute)
     if site.is_factored:
         return ALREADY_FACTORED
     if site.is_layer and not site.places:
@@ -94,7 +97,7 @@ def _obstacle(site: Site, shared: set[Any]) -> str | None:
         return "it is part of an adapter"
     if parametrize.is_parametrized(module):
         return "has a parametrization"
-    if site.is_layer and any(vars(module)[name] for name in vars(module) if "_hooks" in name):
+    if site.is_layer and has_hooks(module):
         return "has hooks"
     if type(weight) is not nn.Parameter:
         return "its weight is not a plain parameter: it is quantized, sharded or not yet built"

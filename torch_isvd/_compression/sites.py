@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from .._torch_private import COMPILED_MODULE, own_modules, own_parameters
 from ..nn._factored import Factored, factored_type, is_transposed
 from ..nn._factored_parameters import factored_shapes, parameter_factors
 from ..nn._factors import Factors
@@ -87,7 +88,7 @@ class Site:
         """Of the dense weight; empty if it is not stored, as under a parametrization."""
         if isinstance(self.module, Factored):
             return self.module.weight_shape
-        stored = self.module._parameters.get(self.attribute)
+        stored = own_parameters(self.module).get(self.attribute)
         if stored is None or nn.parameter.is_lazy(stored):
             return factored_shapes(self.module).get(self.attribute, ())
         return tuple(stored.shape)
@@ -130,7 +131,7 @@ def unwrapped(model: Any) -> nn.Module:
     """The model inside `torch.compile`'s wrapper."""
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
-    inner = model._modules.get("_orig_mod")
+    inner = own_modules(model).get(COMPILED_MODULE)
     return model if inner is None else inner
 
 
@@ -142,7 +143,7 @@ def find_sites(model: nn.Module) -> list[Site]:
             site = sites.setdefault((module, attribute), Site(module, attribute, is_layer))
             site.paths.append(path)
             site.places += place
-        for name, child in module._modules.items():
+        for name, child in own_modules(module).items():
             if child is not None and not isinstance(module, Factored):
                 visit(child, join(path, name), [(module, name)])
 
@@ -159,7 +160,7 @@ def _weights_of(module: nn.Module, path: str) -> Iterator[tuple[str, bool]]:
     parts = {f"{name}_{side}" for name in factored for side in ("left", "right")}
     hints = " ".join([path, type(module).__name__, *vars(module)])
     is_library = type(module).__module__.startswith("torch.nn.modules")
-    for name, weight in module._parameters.items():
+    for name, weight in own_parameters(module).items():
         if weight is None or nn.parameter.is_lazy(weight) or name in parts:
             continue
         is_attention = isinstance(module, nn.MultiheadAttention) and name in _ATTENTION_WEIGHTS

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._files.checkpoints import read_state
+from .._torch_private import COMPILED_MODULE, own_buffers
 from ..nn._factored import Factored
 from ..nn._weight_view import lazy_weights
 from . import file_format, offloading
@@ -94,7 +95,7 @@ def _without_wrappers(contents: Contents) -> Contents:
 
 
 def _plain(name: str) -> str:
-    return name.replace("_orig_mod.", "")
+    return name.replace(f"{COMPILED_MODULE}.", "")
 
 
 def _as_in_model(state: Mapping[str, Tensor], targets: Mapping[str, Any]) -> dict[str, Tensor]:
@@ -184,18 +185,18 @@ def _unsaved_buffers(model: nn.Module, targets: Mapping[str, Tensor]) -> dict[st
 
 def _computed_buffers(module: nn.Module, owner: Any) -> dict[str, Tensor]:
     """The buffers that `owner._init_weights` sets, which come out the same from any start."""
-    saved, results = dict(module._buffers), []
+    saved, results = dict(own_buffers(module)), []
     if not all(parameter.is_meta for parameter in module.parameters()):
         return {}  # They would be overwritten.
     try:
         for start in (0, 1):
             empty = {name: x for name, x in saved.items() if x is not None and x.is_meta}
             results.append({k: torch.full_like(x, start, device="cpu") for k, x in empty.items()})
-            module._buffers.update(results[-1])
+            own_buffers(module).update(results[-1])
             with lazy_weights():
                 owner._init_weights(module)
     finally:
-        module._buffers.update(saved)
+        own_buffers(module).update(saved)
     return {name: x for name, x in results[0].items() if torch.equal(x, results[1][name])}
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from .._linalg.precision import full_precision
+from .._torch_private import PARAMETERS, AttentionOutput, own_modules, own_parameters
 from ..nn._factored import Factored, factored_type
 from ..nn._factored_parameters import factor_parameter, restore_parameter
 from ..nn._factors import Factors
@@ -52,7 +53,7 @@ def make_dense(site: Site) -> None:
         weight = factors.map(torch.detach).product().reshape(site.shape)
         layer.weight = nn.Parameter(weight.contiguous(), trained)
         if any(isinstance(parent, nn.MultiheadAttention) for parent, _ in site.places):
-            layer.__class__ = nn.modules.linear.NonDynamicallyQuantizableLinear  # As it was built.
+            layer.__class__ = AttentionOutput  # As it was built.
         _place(site, layer)
     else:
         restore_parameter(site.module, site.attribute)
@@ -91,7 +92,7 @@ def _check_bare(site: Site) -> None:
 def _place(site: Site, module: nn.Module) -> None:
     site.module = module
     for parent, name in site.places:
-        parent._modules[name] = module
+        own_modules(parent)[name] = module
 
 
 class Swaps:
@@ -116,14 +117,14 @@ class Swaps:
             self._states[module] = type(module), state
         if (hook := offloading.offloading_hook(module)) is not None:
             self._at_the_end.append(functools.partial(offloading.forget, hook, name))
-        weight = module._parameters[name]
+        weight = own_parameters(module)[name]
         shelved = None if weight.is_meta else self._shelf.put(weight)
         self._weights.append((site, module, shelved))
         if shelved is not None:
-            self._states[module][1]["_parameters"][name] = None
+            self._states[module][1][PARAMETERS][name] = None
         install(site, factors)
         if site.module is not module and (shelved is None or not shelved.in_memory):
-            module._parameters[name] = None
+            own_parameters(module)[name] = None
 
     def __exit__(self, error: type[BaseException] | None, *details: object) -> None:
         if error is None:
@@ -137,4 +138,4 @@ class Swaps:
         for site, module, shelved in self._weights:
             _place(site, module)
             if shelved is not None:
-                module._parameters[site.attribute] = shelved.get()  # type: ignore[assignment]
+                own_parameters(module)[site.attribute] = shelved.get()

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
+from .._torch_private import own_parameters
 from . import offloading
 from .sites import Site
 
@@ -58,7 +59,7 @@ class Watcher(TorchFunctionMode):
         self._known: dict[tuple[torch.device, int], tuple[Site, int, weakref.ref[Tensor]]] = {}
         self._offloaded = [site for site in sites if offloading.offloading_hook(site.module)]
         for site in sites:
-            self._learn(site, site.module._parameters[site.attribute])
+            self._learn(site, own_parameters(site.module)[site.attribute])
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -86,7 +87,7 @@ class Watcher(TorchFunctionMode):
         if type(weight) not in (Tensor, torch.nn.Parameter) or weight.layout != torch.strided:
             return None
         for site in self._offloaded:  # These arrive at a new address for each call.
-            self._learn(site, site.module._parameters[site.attribute])
+            self._learn(site, own_parameters(site.module)[site.attribute])
         if (
             weight.is_nested
             or (known := self._known.get((weight.device, weight.data_ptr()))) is None

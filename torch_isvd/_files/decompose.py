@@ -1,7 +1,7 @@
 """The truncated SVD of a file."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Unpack
 
@@ -11,11 +11,10 @@ from torch import Tensor
 from .._atomic import atomic_path, refuse_overwrite
 from .._checks import check_count
 from .._matrices.streamed import Streamed
-from .._op.api import isvd
-from .._op.arguments import Keywords, check_init, check_rank, draw_seed, pack, unpack
-from .._op.custom_ops import RAISE, WARN
+from .._op.api import STRICT, isvd
+from .._op.arguments import Keywords, check_call, check_init, draw_seed, with_drawn_seed
 from .._op.first_order import decompose_source
-from .._stages.memory import device_memory
+from .._planning.memory import device_memory
 from .output import check_writable, writer_for
 
 
@@ -82,13 +81,11 @@ def decompose_file(
 
 
 def _decompose(A: Streamed | Tensor, rank: int, options: Keywords) -> FileSVD:
-    packed = pack(rank, options)
     if not isinstance(A, Streamed):
         return FileSVD(*isvd(A, rank, **options), passes=1)
-    check_rank(rank, A.shape[1:])
-    init = check_init(options.get("init"), A.shape[1:], A.dtype, A.device)
-    settings = unpack(packed, draw_seed(options))
+    like = torch.empty((), dtype=A.dtype, device=A.device).expand(A.shape[1:])
+    settings = with_drawn_seed(check_call(like, rank, options), draw_seed(options))
     if settings.is_paper and settings.max_memory is None:  # Each group of sketches costs a pass.
-        settings = replace(settings, max_memory=device_memory(A.device))
-    outcome = decompose_source(A, settings, init, RAISE + WARN)
+        settings = settings._replace(max_memory=device_memory(A.device))
+    outcome = decompose_source(A, settings, STRICT, check_init(options.get("init"), like))
     return FileSVD(outcome.U, outcome.S, outcome.Vh, A.passes)

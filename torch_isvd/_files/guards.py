@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from .._stages.memory import device_memory
+from .._planning.memory import device_memory
 
 
 def first_bytes(path: Path) -> bytes:

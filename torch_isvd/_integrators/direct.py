@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from .._linalg.blocks import gram
+from .._linalg.products import gram
 from .._linalg.small import eigh
 from .base import Integrator, step_counts
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count, check_number
+from .._linalg.products import combine, multiply, subtract
 from .._linalg.small import eigh
 from .._progress import progress
 from .base import Integrator, starting_block, step_counts
@@ -59,23 +60,33 @@ class KolmogorovNagumo(Integrator):
         steps = step_counts(point, 0)
         moving = steps == 0
         for _ in progress(range(self.max_steps), "integrating"):
-            moved, distance = self._step(projector, point)
+            moved, squares = self._step(projector, point)
             point = torch.where(moving[:, None, None], moved, point)
             steps += moving
-            moving &= distance >= self.tol
+            moving &= _distance_from_identity(squares) >= self.tol
             if not moving.any():
                 break
         return point, steps
 
     def _step(self, projector: MeanProjector, point: Tensor) -> tuple[Tensor, Tensor]:
-        """The retraction `Q C + X C⁻¹` with `C = (I/2 + (I/4 - XᴴX)^½)^½`, and `‖C - I‖_F`."""
+        """The retraction `Q C + X C⁻¹` with `C = (I/2 + (I/4 - XᴴX)^½)^½`, and XᴴX's values."""
         tangent, _ = projector.tangent(point)
-        squares, vectors = eigh(self.step_size**2 * projector.inner(tangent, tangent))
+        if self.step_size != 1:
+            tangent = self.step_size * tangent
+        squares, vectors = eigh(projector.inner(tangent, tangent))
         squares = squares.clamp(0, 0.25)
-        cosines_squared = 0.5 + (0.25 - squares).sqrt()
-        cosines = cosines_squared.sqrt()
-        C = vectors.mH @ (cosines[..., None] * vectors)
-        C_inverse = vectors.mH @ (vectors / cosines[..., None])
-        # 1 - cos, written so that it does not cancel.
-        distance = (squares / cosines_squared / (1 + cosines)).norm(dim=-1)
-        return torch.baddbmm(C @ point, C_inverse, tangent, alpha=self.step_size), distance
+        cosines = _cosines(squares)[..., None]
+        C = multiply(vectors.mH, vectors * cosines)
+        minus_inverse = multiply(vectors.mH, vectors / -cosines)
+        return subtract(combine(C, point), minus_inverse, tangent), squares
+
+
+def _cosines(squares: Tensor) -> Tensor:
+    """The eigenvalues of C, from those of XᴴX."""
+    return (0.5 + (0.25 - squares).sqrt()).sqrt()
+
+
+def _distance_from_identity(squares: Tensor) -> Tensor:
+    """`‖C - I‖_F`, with `1 - cos` written so that it does not cancel."""
+    cosines = _cosines(squares)
+    return (squares / cosines**2 / (1 + cosines)).norm(dim=-1)

@@ -38,7 +38,8 @@ def _merge(first: Tensor, second: Tensor, weight: Tensor) -> Tensor:
 
     They lie between matching principal vectors, one 2 x 2 eigenproblem for each pair of those.
     """
-    first_turn, cosines, second_turn = svd(first @ second.mH)
+    factors = svd((first @ second.mH).flatten(0, 1))
+    first_turn, cosines, second_turn = (x.unflatten(0, first.shape[:2]) for x in factors)
     lead = (1 - weight) / 2
     excess = lead + (lead**2 + weight * cosines**2).sqrt()  # The eigenvalue, less `weight`.
     share = weight * cosines / excess.clamp_min(tiny(cosines))

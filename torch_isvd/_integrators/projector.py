@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._linalg.blocks import gram, row_dots
+from .._linalg.blocks import row_dots
+from .._linalg.products import combine, gram, multiply, subtract
 
 
 class MeanProjector:
@@ -17,17 +18,17 @@ class MeanProjector:
 
     def apply(self, block: Tensor) -> Tensor:
         if self._formed is not None:
-            return block @ self._formed
-        return (block @ self.stack.mH / self.count) @ self.stack
+            return multiply(block, self._formed)
+        return combine(multiply(block, self.stack.mH) / self.count, self.stack)
 
     def inner(self, first: Tensor, second: Tensor) -> Tensor:
-        return first @ second.mH
+        return multiply(first, second.mH)
 
     def tangent(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """The paper's lifting map, averaged: `X = (I - Q Qᴴ) P̄ Q`. Also `Qᴴ P̄ Q`."""
         image = self.apply(point)
         overlap = self.inner(image, point)
-        return torch.baddbmm(image, overlap, point, alpha=-1), overlap
+        return subtract(image, overlap, point), overlap
 
 
 class SpanProjector(MeanProjector):

@@ -1,29 +1,42 @@
-"""What one run of the stages shares: its random numbers, and whether it may look at values."""
+"""What one run of the stages shares: its random numbers, and when it may read a value."""
 
-from dataclasses import dataclass
+import functools
 
 import torch
 from torch import Tensor
 
+from .. import _backend
 
-@dataclass(frozen=True)
+
 class Context:
-    """`adaptive` is false for fixed work, which must read nothing back to the host."""
+    """With a `seed` of `None`, the device's global generator is used.
 
-    generator: torch.Generator | None
-    adaptive: bool
+    An accelerator makes the host wait for each value that it reads. There, `adaptive` work may wait
+    once in each stage, and fixed work never does.
+    """
 
-    @classmethod
-    def seeded(cls, seed: int, device: torch.device, *, adaptive: bool) -> "Context":
+    def __init__(self, seed: int | None, device: torch.device, *, adaptive: bool = False) -> None:
+        self.seed, self.device = seed, device
+        self.reads_freely = not _backend.is_accelerator(device)
+        self.may_wait = self.reads_freely or adaptive
+        self.constants: dict[object, Tensor] = {}
+        """Small tensors that would cost a launch each time that they were made."""
+
+    @functools.cached_property
+    def generator(self) -> torch.Generator | None:
+        if self.seed is None:
+            return None
         # Unscrambled, seed 0 would replay the numbers of a matrix drawn after manual_seed(0).
-        mixed = (seed + 0x5851F42D) * 0x9E3779B97F4A7C15 % 2**64
-        return cls(torch.Generator(device).manual_seed(mixed ^ (mixed >> 32)), adaptive)
+        mixed = (self.seed + 0x5851F42D) * 0x9E3779B97F4A7C15 % 2**64
+        return torch.Generator(self.device).manual_seed(mixed ^ (mixed >> 32))
 
-    def gaussian(self, rows: int, length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    def gaussian(self, rows: int, length: int, dtype: torch.dtype) -> Tensor:
         """A `(1, rows, length)` block, shared by the batch so that batch mates change nothing."""
-        return torch.randn(1, rows, length, dtype=dtype, device=device, generator=self.generator)
+        shape = (1, rows, length)
+        return torch.randn(shape, dtype=dtype, device=self.device, generator=self.generator)
 
-    def noise_like(self, block: Tensor) -> Tensor:
-        """Random rows of about unit length."""
-        rows, length = block.shape[-2:]
-        return self.gaussian(rows, length, block.dtype, block.device) * length**-0.5
+    def perturbed(self, block: Tensor, sizes: Tensor) -> Tensor:
+        """`block` plus random rows whose lengths are about `sizes`, of shape `(b, w, 1)`."""
+        _, rows, length = block.shape
+        noise = self.gaussian(rows, length, block.dtype)
+        return torch.addcmul(block, sizes, noise, value=length**-0.5)

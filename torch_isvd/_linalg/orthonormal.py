@@ -1,77 +1,120 @@
-"""Orthonormal bases by shifted Cholesky QR.
+"""Orthonormal bases: by a Gram-Schmidt kernel, or by Cholesky QR, which every device batches.
 
-Each pass factors the Gram matrix with its off-diagonal entries shrunk by `1 + shift`, which keeps
-it positive definite, and divides the condition number by about `shift ** -0.5`. Rows that depend
-on others get noise at the level of their own rounding error, so the passes complete the basis
-with random directions. Unlike Householder QR, all of it is batched on every device.
+Where a value may be read, plain Cholesky passes are tried first. The guarded passes need
+no read. Each shrinks the Gram matrix's off-diagonal entries by `1 + shift`, which keeps it positive
+definite, and divides the condition number by about `shift ** -0.5`. Rows that depend on others get
+noise at the level of their own rounding error, so the passes complete the basis at random.
 """
 
 import torch
 from torch import Tensor
 
-from .blocks import combine, eps, identity_like, project_out, row_norms, tiny
+from .._kernels import calls, library
+from .blocks import eps, identity_like, row_norms, tiny
 from .context import Context
+from .products import combine, gram, project_out
+from .small import solve_lower
 
 ROUGH = 1e-3
 """The loss of orthogonality that a basis may have when later steps only need its span."""
 
-_FIXED_PASSES = 4  # Enough for a condition number of 1 / eps.
-_MAX_PASSES = 8
+_GUARDED_PASSES = 4  # Enough for a condition number of 1 / eps.
 _RESCUE = 100.0  # How much the shift grows when rounding has made a Gram matrix indefinite.
+_PLAIN_ERROR = 1e-2  # A plain pass that would lose more orthogonality than this may break down.
+_STRAIGHT = 10  # Rows that are orthogonal to this many rounding errors are left as they are.
+_KEPT = 0.5  # A row that keeps this much of its length in a projection needs no further one.
+_MAX_PROJECTIONS = 4  # Two are the rule; one more follows each time that a row is replaced.
+
+# Gram-Schmidt takes a row at a time on one thread, so it wins while the block stays in the cache.
+_KERNEL_ENTRIES = 2**17
+_KERNEL_WORK = 2**23
 
 
-def orthonormalize(
-    block: Tensor, context: Context, *, against: Tensor | None = None, accuracy: float = 0.0
-) -> tuple[Tensor, Tensor]:
+def orthonormalize(block: Tensor, context: Context, accuracy: float = 0.0) -> tuple[Tensor, Tensor]:
     """Return `basis, factor` with `block = factor @ basis` and `factor` lower triangular.
 
-    With `against`, the components along its rows are dropped first. Passes stop once the basis
-    is orthonormal to `accuracy`, or to rounding. `block` has shape `(b, w, m)`, with `w <= m`.
+    The basis is orthonormal to `accuracy`, or to rounding. `block` is `(b, w, m)`, with `w <= m`.
     """
-    if context.adaptive:
-        return _until_accurate(block, context, against, max(accuracy, 8 * eps(block)))
-    basis, factor = _with_noise(block, context)
-    for _ in range(2 if accuracy >= ROUGH else _FIXED_PASSES):
-        if against is not None:
-            basis = project_out(basis, against)
-        lower, inverse, _, _ = _factor_gram(basis @ basis.mH, context)
-        basis, factor = combine(inverse, basis), factor @ lower
-    return basis, factor
-
-
-def _until_accurate(
-    block: Tensor, context: Context, against: Tensor | None, accuracy: float
-) -> tuple[Tensor, Tensor]:
-    basis, factor, noisy = block, None, False
-    for _ in range(_MAX_PASSES):
-        source = basis
-        if against is not None:
-            basis = project_out(source, against)
-        gram = basis @ basis.mH
-        lower, inverse, squares, rescued = _factor_gram(gram, context)
-        # How much the inverse magnifies errors: 1 for orthogonal rows, 1 / shift at the most.
-        growth = (inverse.abs().square() * squares[:, None, :]).sum(-1)
-        error = cholesky_shift(block) * (growth - 1).clamp_min(0).sqrt() * growth.sqrt()
-        error = torch.where((squares <= _floor(block)) | rescued[:, None], 1.0, error)
-        if against is not None:  # Cancellation leaves rounding error along `against`.
-            lost = row_norms(source).square() / squares
-            error = torch.where(lost > 4, (lost * eps(block)).clamp_min(2 * accuracy), error)
-        worst = float(error.nan_to_num(nan=0.0).max())
-        if worst > 0.05 and not noisy:
-            basis, norms = _with_noise(source, context)
-            factor, noisy = norms if factor is None else factor @ norms, True
-            continue
-        basis = combine(inverse, basis)
+    if _suits_kernel(block):
+        return calls.orthonormalize(block)
+    if context.may_wait and (found := _plain_passes(block, context, accuracy)) is not None:
+        return found
+    (basis, norms), factor = _with_noise(block, context, 2), None
+    for count in range(_GUARDED_PASSES):
+        basis, lower = _guarded_pass(basis, context, may_fail=count < 2)
         factor = lower if factor is None else factor @ lower
-        if worst <= accuracy:
-            break
     assert factor is not None
-    return basis, factor
+    return basis, factor * (norms > 0)  # A zero row is noise alone, and has no length.
 
 
-def cholesky_shift(block: Tensor) -> float:
-    """Enough to outweigh the rounding errors in the block's Gram matrix."""
-    return eps(block) * (block.shape[-2] + 16)
+def normalize(block: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+    """`orthonormalize` for rows that should be orthogonal already: the basis and their lengths."""
+    if context.reads_freely and not _suits_kernel(block):
+        squares = gram(block)
+        lengths = squares.diagonal(dim1=1, dim2=2).real.sqrt()
+        scales = lengths.reciprocal()[..., None]
+        cosines = squares.mul_(scales).mul_(scales.mT).tril_(-1)
+        skew = float(torch.linalg.vector_norm(cosines, dim=(1, 2)).max())
+        # One Gram-Schmidt step, to first order, leaves the square of the skew.
+        if skew**2 < eps(block) and float(lengths.min()) ** 2 > _floor(block):
+            if skew < _STRAIGHT * eps(block):
+                return block * scales, lengths
+            return combine((identity_like(cosines) - cosines) * scales.mT, block), lengths
+    basis, factor = orthonormalize(block, context)
+    return basis, factor.diagonal(dim1=1, dim2=2).real
+
+
+def extend(block: Tensor, basis: Tensor, context: Context) -> Tensor:
+    """Orthonormal rows that are orthogonal to `basis` and span `block`.
+
+    `block` has had its part in `basis` taken out once, so rounding error of that is left. Where
+    nothing else is left, the rows are random.
+    """
+    if not context.reads_freely:
+        block = _with_noise(block, context, 16)[0]  # More than the error left by the projection.
+        for count in range(_GUARDED_PASSES):
+            block = project_out(block, basis) if count > 0 else block
+            block = _guarded_pass(block, context, may_fail=count < 2)[0]
+        return block
+    block = orthonormalize(block, context, ROUGH)[0]
+    for _ in range(_MAX_PROJECTIONS):
+        block, factor = orthonormalize(project_out(block, basis), context)
+        kept = factor.diagonal(dim1=1, dim2=2).real[..., None]
+        if not (kept < _KEPT).any():
+            break
+        block = context.perturbed(block, (kept < ROUGH).to(kept.dtype))
+    return block
+
+
+def _suits_kernel(block: Tensor) -> bool:
+    batch, width, length = block.shape
+    is_small = width * length <= _KERNEL_ENTRIES and width**2 * length <= batch * _KERNEL_WORK
+    return is_small and library.takes(block)
+
+
+def _plain_passes(block: Tensor, context: Context, accuracy: float) -> tuple[Tensor, Tensor] | None:
+    """One or two. `None` if any matrix's rows are nearly dependent, out of range, or not finite."""
+    squares, most = gram(block), (_PLAIN_ERROR / eps(block)) ** 0.5
+    lower, failed = torch.linalg.cholesky_ex(squares)
+    inverse = solve_lower(lower, identity_like(lower))
+    # How much each row's errors are magnified: 1 for orthogonal rows. Underflow counts as too much.
+    norms = squares.diagonal(dim1=1, dim2=2).real.clamp_min(_floor(block) * most**2).sqrt_()
+    growths = torch.linalg.vector_norm(inverse * norms[:, None], dim=-1)
+    growth = float(growths.add_(failed[:, None], alpha=most).max())
+    if not growth < most:
+        return None
+    block = combine(inverse, block)
+    if eps(block) * growth**2 <= max(accuracy, 4 * eps(block)):
+        return block, lower
+    again = torch.linalg.cholesky_ex(gram(block))[0]
+    return _divided(again, block, context), lower @ again
+
+
+def _divided(lower: Tensor, block: Tensor, context: Context) -> Tensor:
+    """`lower⁻¹ @ block`. On a CPU, inverting and multiplying is several times as fast."""
+    if context.reads_freely:
+        return combine(solve_lower(lower, identity_like(lower)), block)
+    return solve_lower(lower, block)
 
 
 def _floor(block: Tensor) -> float:
@@ -79,30 +122,34 @@ def _floor(block: Tensor) -> float:
     return tiny(block) / eps(block) ** 2
 
 
-def _factor_gram(gram: Tensor, context: Context) -> tuple[Tensor, ...]:
-    """The shifted Cholesky factor, its inverse, the squared row norms, and who needed a rescue."""
-    squares = gram.diagonal(dim1=-2, dim2=-1).real.clamp_min(_floor(gram))
-
-    def cholesky(shift: float) -> tuple[Tensor, Tensor]:
-        shrunk = gram / (1 + shift)
-        shrunk.diagonal(dim1=-2, dim2=-1).copy_(squares)
-        return torch.linalg.cholesky_ex(shrunk)
-
-    lower, failed = cholesky(cholesky_shift(gram))
-    failed = failed * squares.sum(-1).isfinite()
-    if not context.adaptive or failed.any():
-        rescued, _ = cholesky(_RESCUE * cholesky_shift(gram))
-        lower = torch.where(failed[:, None, None] > 0, rescued, lower)
-    # Inverting the small factor and multiplying is several times as fast as a triangular solve.
-    inverse = torch.linalg.solve_triangular(lower, identity_like(lower), upper=False)
-    return lower, inverse, squares, failed > 0
+def _with_noise(block: Tensor, context: Context, errors: float) -> tuple[Tensor, Tensor]:
+    """Independent rows, and their norms before. Each gets this many rounding `errors` of noise."""
+    norms, least = row_norms(block)[..., None], _floor(block) ** 0.5
+    return context.perturbed(block, (norms * (errors * eps(block))).clamp_min_(least)), norms
 
 
-def _with_noise(block: Tensor, context: Context) -> tuple[Tensor, Tensor]:
-    """Unit rows that are independent of each other, and the diagonal factor that restores them."""
-    norms = row_norms(block)[..., None]
-    empty = norms.square() <= _floor(block)
-    unit = block * torch.where(empty, 0.0, 1 / norms)
-    amount = torch.where(empty, 1.0, 2 * eps(block)).to(norms.dtype)
-    noisy = torch.addcmul(unit, amount, context.noise_like(block))
-    return noisy, torch.diag_embed(norms[..., 0]).to(block.dtype)
+def _guarded_pass(block: Tensor, context: Context, *, may_fail: bool) -> tuple[Tensor, Tensor]:
+    """The block after one shifted pass, and the factor that was taken out of it.
+
+    After two passes the rows are too far from dependent for a third to fail.
+    """
+    shrink = _shrinking_masks(block, context)
+    if may_fail:  # The rescue is factored in the same call, since no value may be read.
+        lowers, failed = torch.linalg.cholesky_ex(gram(block) * shrink)
+        lower = torch.where(failed[0, :, None, None].bool(), lowers[1], lowers[0])
+    else:
+        lower = torch.linalg.cholesky_ex(gram(block) * shrink[0])[0]
+    return _divided(lower, block, context), lower
+
+
+def _shrinking_masks(block: Tensor, context: Context) -> Tensor:
+    """`(2, 1, w, w)`: ones on the diagonal and `1 / (1 + shift)` off it; the second to rescue."""
+    width = block.shape[1]
+    key = ("shrink", width, block.dtype)
+    if key not in context.constants:
+        shift = eps(block) * (width + 16)  # Enough to outweigh the Gram matrix's rounding errors.
+        masks = block.new_full((2, 1, width, width), 1 / (1 + shift))
+        masks[1].fill_(1 / (1 + _RESCUE * shift))
+        masks.diagonal(dim1=2, dim2=3).fill_(1)
+        context.constants[key] = masks
+    return context.constants[key]

@@ -7,6 +7,8 @@ from typing import Any
 
 import torch
 
+from .. import _backend
+
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype of the factors: half precision is promoted to float32."""
@@ -16,15 +18,15 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 def doubled_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype | None:
     """A dtype that holds squares of `dtype` without loss, if the device has one."""
     wide = torch.promote_types(dtype, torch.float64)
-    return None if wide == dtype or device.type == "mps" else wide
+    return None if wide == dtype or _backend.is_limited(device) else wide
 
 
 _BACKENDS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
 
 
-def products_are_exact() -> bool:
+def _products_are_exact() -> bool:
     """Whether float32 products are at IEEE precision without `full_precision`."""
-    return not any(backend.fp32_precision in ("tf32", "bf16") for backend in _BACKENDS)
+    return {"tf32", "bf16"}.isdisjoint([backend.fp32_precision for backend in _BACKENDS])
 
 
 @contextlib.contextmanager
@@ -55,29 +57,34 @@ class _ExactProducts:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        self._changes = contextlib.ExitStack()
+        self._changes: list[contextlib.AbstractContextManager[None]] = []
 
     def __enter__(self) -> None:
         with self._lock:
             self._users += 1
-            if not products_are_exact():
-                self._changes.enter_context(_ieee_products())
+            if not _products_are_exact():
+                self._changes.append(_ieee_products())
+                self._changes[-1].__enter__()
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._users -= 1
-            if self._users == 0:
-                self._changes.close()
+            while self._changes and self._users == 0:
+                self._changes.pop().__exit__(None, None, None)
 
 
 _EXACT_PRODUCTS = _ExactProducts()
 
 
-@contextlib.contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[None]:
     """Switch off autocast and TF32: Gram matrices do not survive either."""
-    with contextlib.ExitStack() as stack:
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        stack.enter_context(_EXACT_PRODUCTS)
+    kind = device.type
+    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+        return _without_autocast(kind)
+    return _EXACT_PRODUCTS
+
+
+@contextlib.contextmanager
+def _without_autocast(kind: str) -> Iterator[None]:
+    with torch.autocast(kind, enabled=False), _EXACT_PRODUCTS:
         yield

@@ -1,64 +1,141 @@
 """Factorizations of the small matrices, safe to call on a batch with NaN in it.
 
-LAPACK raises on NaN for the whole batch. Here a non-finite matrix is factored as zero; its NaN
-reaches the result through the next product with the input.
+LAPACK raises on NaN for the whole batch. Here such a matrix gets NaN values, and the vectors of a
+zero matrix. A device that lacks a factorization has it done on the host.
 """
+
+import cmath
+import contextlib
+import math
 
 import torch
 from torch import Tensor
 
-from .blocks import eps, gram, magnitude
+from .. import _backend
+from .._kernels import calls, library
+from .blocks import eps, identity_like, row_dots, tiny
 from .precision import doubled_dtype
+from .products import multiply
 
 _MAX_EIGH_BATCH = 16384  # cuSOLVER's batched eigh fails above about 32,000 matrices.
+# The kernel gives each matrix one thread. It beats LAPACK up to the first side in any case, and up
+# to the second if few threads are left idle and, for one matrix, few vectors are wanted.
+_KERNEL_SIDES = (512, 2560)
+_KERNEL_SHARE = 0.4
+_LEAST_PIVOT = 1e-3  # Of its row's entry. The pole then adds at most 30 rounding errors.
+_POLE_RATIO = {torch.float32: 1e-2, torch.float64: 1e-4}  # Each costs a digit or two of a gap.
 
 
-def _cleaned(matrix: Tensor) -> Tensor:
-    return torch.nan_to_num(matrix.resolve_conj(), nan=0.0, posinf=0.0, neginf=0.0)
+def kernel_pays(batch: int, side: int, count: int) -> bool:
+    """Whether the eigensolver kernel beats LAPACK for `count` vectors of matrices of this side."""
+    if side <= _KERNEL_SIDES[0]:
+        return True
+    is_busy = side <= _KERNEL_SIDES[1] and 2 * batch >= torch.get_num_threads()
+    return is_busy and (batch > 1 or count <= _KERNEL_SHARE * side)
 
 
-def _normalised(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Entries of size 1 at most and none near underflow, on which `eigh` can fail to converge."""
-    matrix = _cleaned(matrix)
-    size = magnitude(matrix, (-2, -1))
-    matrix = matrix / size
-    return matrix.masked_fill_(matrix.abs() < eps(matrix) ** 2, 0), size[:, 0]
+def eigh(matrix: Tensor, count: int | None = None, spare: int = 0) -> tuple[Tensor, Tensor]:
+    """The `count` leading eigenvalues of Hermitian `(b, w, w)` matrices, and their block.
+
+    The last `spare` values get no vector.
+    """
+    batch, side, _ = matrix.shape
+    count = side if count is None else count
+    if not (kernel_pays(batch, side, count) and library.takes(matrix)):
+        values, vectors = torch_eigh(matrix, count)
+        return values, vectors[:, :-spare] if spare else vectors
+    values, vectors, succeeded = calls.eigh(matrix, count, spare)
+    if not succeeded:  # Inverse iteration can stall in a large, tight cluster.
+        failed = vectors[:, 0, 0].isnan()
+        values[failed], again = torch_eigh(matrix[failed], count)
+        vectors[failed] = again[:, : count - spare]
+    return values, vectors
 
 
-def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Descending eigenvalues of Hermitian `(b, w, w)` matrices, and a block of eigenvectors."""
-    matrix, size = _normalised(matrix)
-    parts = [torch.linalg.eigh(part) for part in matrix.split(_MAX_EIGH_BATCH)]
-    values, vectors = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
-    return values.flip(-1) * size, vectors.mH.flip(-2)
+def torch_eigh(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The kernel's twin."""
+    if _is_harmless(matrix):
+        with contextlib.suppress(RuntimeError):
+            values, vectors = torch.linalg.eigh(matrix)
+            return values[:, -count:].flip(1), vectors.mH[:, -count:].flip(1)
+    device, (matrix, size) = matrix.device, _normalised(matrix)
+    if matrix.shape[0] <= _MAX_EIGH_BATCH:
+        values, vectors = torch.linalg.eigh(matrix)
+    else:
+        parts = [torch.linalg.eigh(part) for part in matrix.split(_MAX_EIGH_BATCH)]
+        values, vectors = map(torch.cat, zip(*parts, strict=True))
+    values, vectors = values[:, -count:].flip(1), vectors.mH[:, -count:].flip(1)
+    return values.to(device) * size, vectors.to(device)
+
+
+def graded_eigh(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """`eigh` of a positive semidefinite matrix whose rows' rounding errors shrink with their size.
+
+    Plain `eigh` loses eigenvalues below `eps` times the first; this keeps them down to `eps²`.
+    Without a cheap doubled precision, it takes the eigenvectors of `T - Σ μ (T + μ)⁻¹` over poles μ
+    at every scale. That increasing function of T spreads its eigenvalues as a logarithm would, and
+    Cholesky factors keep the small rows' accuracy.
+    """
+    wide = doubled_dtype(matrix.dtype, matrix.device)
+    if wide is not None and not _backend.is_accelerator(matrix.device):
+        values, vectors = eigh(matrix.to(wide), count)
+        return values.to(matrix.dtype.to_real()), vectors.to(matrix.dtype)
+    size = matrix.diagonal(dim1=1, dim2=2).real.amax(1).clamp_min(tiny(matrix))[:, None, None]
+    unit, identity, real = matrix / size, identity_like(matrix), matrix.dtype.to_real()
+    last = int(math.log(eps(matrix) ** 1.5, _POLE_RATIO[real]))  # Well above the rounding errors.
+    poles = _POLE_RATIO[real] ** torch.arange(1, last + 1, dtype=real, device=matrix.device)
+    poles = poles[:, None, None, None]
+    shifted = torch.addcmul(unit, poles, identity)
+    lower, failed = torch.linalg.cholesky_ex(shifted)
+    # Where a pivot cancels, the rows are not graded at this scale: the pole would only add error.
+    pivots, entries = (x.diagonal(dim1=2, dim2=3).real for x in (lower, shifted))
+    kept = (pivots.square() / entries).amin(2).sub_(failed)
+    roots = solve_lower(lower, poles.sqrt() * identity).where(
+        kept[..., None, None] > _LEAST_PIVOT, 0
+    )
+    roots = roots.transpose(0, 1).flatten(1, 2)
+    vectors = eigh(torch.baddbmm(unit, roots.mH, roots, alpha=-1), count)[1]
+    return row_dots(vectors, multiply(vectors, matrix)).cummin(1).values, vectors
 
 
 def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`Uh, S, Vh`: both sets of vectors as blocks."""
-    U, S, Vh = torch.linalg.svd(_cleaned(matrix), full_matrices=False)
-    return U.mH, S, Vh
+    if matrix.shape[1] < matrix.shape[2]:  # LAPACK is quicker on a tall matrix.
+        Vh, S, Uh = svd(matrix.mH)
+        return Uh, S, Vh
+    if _is_harmless(matrix):
+        with contextlib.suppress(RuntimeError):
+            U, S, Vh = torch.linalg.svd(matrix, full_matrices=False)
+            return U.mH, S, Vh
+    device, (matrix, size) = matrix.device, _normalised(matrix)
+    U, S, Vh = torch.linalg.svd(matrix, full_matrices=False)
+    return U.mH.to(device), S.to(device) * size, Vh.to(device)
 
 
-def singular_values(matrix: Tensor) -> Tensor:
-    """Descending singular values of matrices that are at least as tall as wide."""
-    wide = doubled_dtype(matrix.dtype, matrix.device)
-    if wide is None:
-        return torch.linalg.svdvals(_cleaned(matrix))
-    squared, size = _normalised(gram(matrix.to(wide).mH))
-    parts = [torch.linalg.eigvalsh(part) for part in squared.split(_MAX_EIGH_BATCH)]
-    squares = torch.cat(parts).flip(-1) * size
-    return squares.clamp_min(0).sqrt().to(matrix.real.dtype)
+def solve_lower(lower: Tensor, block: Tensor) -> Tensor:
+    """`lower⁻¹ @ block`."""
+    if lower.is_complex() and _backend.is_limited(lower.device):
+        inverse = torch.linalg.solve_triangular(
+            lower.cpu(), identity_like(lower).cpu(), upper=False
+        )
+        return inverse.to(lower.device) @ block
+    return torch.linalg.solve_triangular(lower, block, upper=False)
 
 
-def leading_left(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The `count` leading singular values and the block of their left vectors.
+def _is_harmless(matrix: Tensor) -> bool:
+    """Whether it can be seen for free that the batch is finite, so LAPACK may try it as it is."""
+    return not _backend.is_accelerator(matrix.device) and cmath.isfinite(matrix.sum().item())
 
-    A Gram matrix in doubled precision loses nothing, and `eigh` is quicker than `svd`.
+
+def _normalised(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The matrix over its `(b, 1)` largest entry, on a device that can factor it.
+
+    Entries near underflow are dropped, because LAPACK can fail to converge on them.
     """
-    wide = doubled_dtype(matrix.dtype, matrix.device)
-    if wide is None:
-        vectors, values, _ = svd(matrix)
+    size = matrix.abs().amax((1, 2), keepdim=True).clamp_min(tiny(matrix))
+    matrix = matrix / size
+    if matrix.is_complex():
+        matrix = matrix.where(matrix.abs() > eps(matrix) ** 2, 0)  # NaN fails the test too.
     else:
-        squares, vectors = eigh(gram(matrix.to(wide)))
-        values = squares.clamp_min(0).sqrt()
-    return values[:, :count].to(matrix.real.dtype), vectors[:, :count].to(matrix.dtype)
+        matrix = matrix.nan_to_num_(0, 0, 0).hardshrink(eps(matrix) ** 2)
+    return matrix.cpu() if _backend.is_limited(matrix.device) else matrix, size[:, 0]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from torch import Tensor, nn
-from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 
 from .._extras import require
+from .._torch_private import AttentionOutput
 
 Kind = Literal["linear", "transposed", "convolution", "embedding"]
 """A transposed layer is a linear one whose weight is inputs by outputs, as GPT-2's `Conv1D` is."""
@@ -85,7 +85,7 @@ def names_in_model(model: Any, keys: list[str]) -> dict[str, str]:
 
 
 def _kind_of(module: nn.Module) -> Kind | None:
-    if isinstance(module, NonDynamicallyQuantizableLinear):  # Attention never calls this layer.
+    if isinstance(module, AttentionOutput):  # Attention never calls this layer.
         return None
     if isinstance(module, nn.Linear):
         return "linear"

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from .._linalg.blocks import magnitude, project_out
+from .._linalg.blocks import magnitude
 
 
 class Matrix(ABC):
@@ -17,6 +17,9 @@ class Matrix(ABC):
 
     in_memory = False
     """Whether a pass over the matrix is cheap, so that many narrow products beat few wide ones."""
+
+    wants_gradient = False
+    """Whether products have shown that a derivative may be asked for. Only operators need that."""
 
     def __init__(self, shape: tuple[int, int, int], dtype: torch.dtype, device: torch.device):
         self.shape = shape
@@ -32,13 +35,15 @@ class Matrix(ABC):
     def right(self, block: Tensor) -> Tensor:
         """`block @ Aᴴ`: from `(b, w, columns)` to `(batch, w, rows)`."""
 
-    def there_and_back(self, block: Tensor, scale: Tensor) -> Tensor:
-        """`block @ A @ Aᴴ / scale²`, divided at each step so that nothing overflows."""
-        return self.right(self.left(block).div_(scale)).div_(scale)
+    def squared(self, block: Tensor, scale: Tensor, image: Tensor | None = None) -> Tensor:
+        """`block @ A @ Aᴴ / scale²`, divided at each step so that nothing overflows.
 
-    def squared(self, block: Tensor) -> Tensor:
-        """`block @ A @ Aᴴ`."""
-        return self.right(self.left(block))
+        `image`, if given, receives `block @ A / scale`.
+        """
+        between = self.left(block).div_(scale)
+        if image is not None:
+            image.copy_(between)
+        return self.right(between).div_(scale)
 
     def adjoint(self) -> "Matrix":
         return _Adjoint(self)
@@ -101,6 +106,10 @@ class Wrapped(Matrix):
         super().__init__(shape or inner.shape, inner.dtype, inner.device)
         self.inner, self.in_memory = inner, inner.in_memory
 
+    @property
+    def wants_gradient(self) -> bool:  # type: ignore[override]
+        return self.inner.wants_gradient
+
     def agree(self, number: Tensor) -> int:
         return self.inner.agree(number)
 
@@ -126,20 +135,20 @@ class _Adjoint(Wrapped):
 class Scaled(Wrapped):
     """`A / scale`, with each matrix's scale near its size, so that squares stay in range.
 
-    The scale comes from the first product, whose block must have random rows. That costs no pass
-    over A, and turns a matrix that holds NaN or inf into all NaN.
+    Unless given, the scale comes from the first product, whose block must have random rows. That
+    costs no pass over A, and turns a matrix that holds NaN or inf into all NaN.
     """
 
-    def __init__(self, inner: Matrix) -> None:
+    def __init__(self, inner: Matrix, scale: Tensor | None = None) -> None:
         super().__init__(inner)
-        self.scale: Tensor | None = None
+        self.scale = scale
 
     def _divide(self, product: Tensor) -> Tensor:
         if self.scale is None:
             size = magnitude(product, (-2, -1))
-            # Replicas draw different sketches, and must still agree on the scale.
-            size = self.gather_sketches(size).amax(1, keepdim=True)
-            self.scale = torch.where(size.isfinite(), size, torch.nan)
+            if self.replicas[1] > 1:  # They draw different sketches, and must agree on the scale.
+                size = self.gather_sketches(size).amax(1, keepdim=True)
+            self.scale = size.nan_to_num(torch.nan, torch.nan)
         return product.div_(self.scale)
 
     def left(self, block: Tensor) -> Tensor:
@@ -148,23 +157,10 @@ class Scaled(Wrapped):
     def right(self, block: Tensor) -> Tensor:
         return self._divide(self.inner.right(block))
 
-    def squared(self, block: Tensor) -> Tensor:
+    def times_gram(self, block: Tensor, image: Tensor | None = None) -> Tensor:
+        """`block @ G`, where `G = A Aᴴ` for the scaled A. `image` receives `block @ A`."""
         assert self.scale is not None
-        return self.inner.there_and_back(block, self.scale)
+        return self.inner.squared(block, self.scale, image)
 
     def take_columns(self, index: Tensor) -> Tensor:
         return self._divide(self.inner.take_columns(index))
-
-
-class Deflated(Wrapped):
-    """`(I - U Uᴴ) A`: what is left of A beyond some of its triplets."""
-
-    def __init__(self, inner: Matrix, Uh: Tensor) -> None:
-        super().__init__(inner)
-        self.Uh = Uh
-
-    def left(self, block: Tensor) -> Tensor:
-        return self.inner.left(project_out(block, self.Uh))
-
-    def right(self, block: Tensor) -> Tensor:
-        return project_out(self.inner.right(block), self.Uh)

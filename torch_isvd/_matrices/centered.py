@@ -15,6 +15,7 @@ class Centered(Source):
         self.in_memory = inner.in_memory
         share = torch.full((1, 1, self.rows), 1 / self.rows, dtype=self.dtype, device=self.device)
         self.mean = inner.left(share)
+        self.wants_gradient = inner.wants_gradient
 
     def left(self, block: Tensor) -> Tensor:
         block = block - block.mean(-1, keepdim=True)

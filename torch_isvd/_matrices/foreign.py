@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._checks import check_number
 from .._linalg.precision import working_dtype
+from .._torch_private import MKLDNN_LAYOUT
 from .._tracing import values_are_readable
 from .operator import Operator
 
@@ -46,7 +47,7 @@ def to_torch(A: Any, name: str = "A") -> Tensor | Operator:
 
 def to_dense(A: Any, name: str) -> Tensor:
     """`to_torch` for an argument that must be a dense tensor or array."""
-    converted = to_torch(A, name) if hasattr(A, "__array__") else None
+    converted = to_torch(A, name) if isinstance(A, Tensor) or hasattr(A, "__array__") else None
     if not isinstance(converted, Tensor) or converted.layout != torch.strided:
         kind = A.layout if isinstance(A, Tensor) else type(A).__name__
         raise TypeError(f"{name} must be a dense tensor or array, got {kind}")
@@ -88,7 +89,7 @@ def factors_from(name: str, result: Any) -> tuple[Tensor, Any, Tensor]:
 
 
 def _floating(tensor: Tensor) -> Tensor:
-    if tensor.layout == torch._mkldnn:  # type: ignore[attr-defined]
+    if tensor.layout == MKLDNN_LAYOUT:
         tensor = tensor.to_dense()
     if tensor.dtype in _INTEGERS:  # As in PyTorch's own arithmetic.
         return tensor.to(working_dtype(torch.get_default_dtype()))

@@ -68,7 +68,7 @@ class OperatorMatrix(Source):
         flat = (shape[:-2].numel(), shape[-2], shape[-1])
         super().__init__(flat, working_dtype(operator.dtype), operator.device)
         self._operator, self._strict = operator, strict
-        self._watching, self._differentiable = torch.is_grad_enabled(), False
+        self._watching = torch.is_grad_enabled()
         self._probes: dict[str, tuple[Tensor, Tensor]] = {}  # Random rows, and their products.
 
     def left(self, block: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ class OperatorMatrix(Source):
     def leaves(self, U: Tensor, V: Tensor) -> tuple[Tensor, ...]:
         # The derivative sees a change in A only through dA V and dAᴴ U.
         self._watching = self._strict = False  # A NaN cotangent is not the operator's fault.
-        if not self._differentiable:
+        if not self.wants_gradient:
             return ()
         return self._call("matmul", V), self._call("rmatmul", U)
 
@@ -93,8 +93,8 @@ class OperatorMatrix(Source):
         if name in self._probes:
             return self._checked_product(name, block)
         # The probes ride along with each side's first product, so they cost no pass over A.
-        context = Context.seeded(-1 - len(self._probes), self.device, adaptive=False)
-        probes = context.gaussian(_PROBES, block.shape[-1], self.dtype, self.device)
+        context = Context(-1 - len(self._probes), self.device)
+        probes = context.gaussian(_PROBES, block.shape[-1], self.dtype)
         both = torch.cat([block, probes.expand(len(block), -1, -1)], dim=1)
         product = self._checked_product(name, both)
         self._probes[name] = probes, product[:, -_PROBES:].clone()
@@ -127,11 +127,11 @@ class OperatorMatrix(Source):
 
     def _checked_product(self, name: str, block: Tensor) -> Tensor:
         # Only running them shows whether the functions use a tensor that wants a gradient.
-        with torch.set_grad_enabled(self._watching and not self._differentiable):
+        with torch.set_grad_enabled(self._watching and not self.wants_gradient):
             result = self._call(name, block.mH.expand(self.batch, -1, -1))
         if forward_ad.unpack_dual(result).tangent is not None:
             raise NotImplementedError("an Operator has no forward-mode derivative; use backward")
-        self._differentiable |= result.requires_grad
+        self.wants_gradient |= result.requires_grad
         if self._strict and not result.isfinite().all() and block.isfinite().all():
             raise ValueError(f"the Operator's {name} returned non-finite values (NaN or inf)")
         return result.detach().mH.clone()  # The function may keep what it returned.

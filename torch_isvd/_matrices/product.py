@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from .._checks import check_dtype
+from .._derivative.levels import zero_level
 from .._linalg.blocks import eps, identity_like, magnitude
+from .._linalg.phases import fix_phases
 from .._linalg.precision import working_dtype
-from .._stages.extract import fix_phases
-from .._stages.tail import zero_level
 from .._tracing import may_be_differentiated, traceable_precision
 from .foreign import to_dense
 from .operator import Operator
@@ -73,15 +73,16 @@ class Reduced:
     def lift(self, W: Tensor, S: Tensor, Zh: Tensor) -> tuple[Tensor, Tensor]:
         """`U` and `Vh` of the product, from the triplets of `small`."""
         U, Vh = self._lift(W, S, Zh)
-        if U.numel() > 0:
-            U, Vh = fix_phases(U, Vh)
-        return U.resolve_conj().contiguous(), Vh.resolve_conj().contiguous()
+        return fix_phases(U.mH, Vh)
 
-    def lift_subspaces(self, W: Tensor, core: Tensor, Zh: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`U @ core @ Vh`, `U` and `Vh`, for a core that is diagonal in value only."""
-        U, Vh = self._lift(W, core.diagonal(dim1=-2, dim2=-1).real, Zh)
+    def lift_subspaces(self, W: Tensor, core: Tensor, Zh: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for a core that is diagonal in value only."""
+        return self._lift(W, core.diagonal(dim1=-2, dim2=-1).real, Zh)
+
+    @staticmethod
+    def product(U: Tensor, core: Tensor, Vh: Tensor) -> Tensor:
         with traceable_precision(U.device):
-            return U @ core @ Vh, U, Vh
+            return U @ core @ Vh
 
     def _lift(self, W: Tensor, S: Tensor, Zh: Tensor) -> tuple[Tensor, Tensor]:
         with traceable_precision(W.device):

@@ -2,15 +2,24 @@
 
 from typing import Any, Unpack
 
-import torch
 from torch import Tensor
 
 from .._integrators import Integrator
 from .._matrices.foreign import to_torch
+from .._planning.options import Request
+from .._stages.outcome import Outcome
 from .arguments import Keywords, Sampling, Seed
-from .custom_ops import MEASURE, PRODUCT, RAISE, WARN
 from .dispatch import is_dense, run
 from .results import Info, SVDResult, SVDResultEx
+
+STRICT = Request(raises=True, warns=True)
+"""Triplets; a matrix that is not finite is an error."""
+
+LENIENT = Request(warns=True)
+"""Triplets; such a matrix gets NaN, so that loss scaling keeps working."""
+
+_PROJECTION = Request(core=True, product=True, warns=True)
+_INFO_FIELDS = tuple(Info.__annotations__)
 
 
 def isvd(
@@ -43,8 +52,8 @@ def isvd(
         refine: refinement steps. 0 is the paper's algorithm alone. A positive number fixes the
             work or, with `tol`, limits it. `None` takes as many as the accuracy needs.
         integrator: how the sketches are averaged; Kolmogorov-Nagumo by default.
-        tol: work until `max(‖A v - σ u‖, ‖Aᴴ u - σ v‖) <= tol · σ₁` for every triplet. `None` asks
-            for singular values within an estimated 1 %.
+        tol: work until `max(‖A v - σ u‖, ‖Aᴴ u - σ v‖) <= tol · σ₁` for every triplet. With or
+            without it, values and gradients are within an estimated 1 %, or there is a warning.
         seed: an int, `None` for the global generator, or a `torch.Generator` (not under compile).
         init: an earlier result for a nearby matrix, as a warm start.
         sampling: `"gaussian"` sketches, or `"columns"` sampled along A's longer side.
@@ -58,6 +67,7 @@ def isvd(
         ValueError: if a matrix holds NaN or inf. Under `torch.compile` or `vmap` it gets NaN.
 
     Example:
+        >>> import torch
         >>> A = torch.diag(1 / torch.arange(1.0, 201.0))
         >>> U, S, Vh = isvd(A, 3)
         >>> S
@@ -75,25 +85,27 @@ def isvd(
         "sampling": sampling,
         "max_memory": max_memory,
     }
-    return SVDResult(*run(A, rank, keywords, RAISE + WARN)[1:4])
+    return triplets(A, rank, keywords, STRICT)
 
 
 def isvd_ex(A: Any, rank: int, **options: Unpack[Keywords]) -> SVDResultEx:
     """`isvd` with an `Info`, for two more products with A. It never raises or warns on values.
 
     Example:
+        >>> import torch
         >>> A = torch.ones(2, 30, 40)
         >>> A[1, 0, 0] = float("nan")
         >>> isvd_ex(A, 2).info.finite
         tensor([ True, False])
     """
-    _, U, S, Vh, *fields = run(A, rank, options, MEASURE)
-    return SVDResultEx(U, S, Vh, Info(*fields))
+    outcome = run(A, rank, options, Request(info=True))
+    info = Info(**{name: getattr(outcome, name) for name in _INFO_FIELDS})
+    return SVDResultEx(outcome.U, outcome.S, outcome.Vh, info)
 
 
 def isvdvals(A: Any, rank: int, **options: Unpack[Keywords]) -> Tensor:
     """The `S` of `isvd`. Its gradient, `U diag(g) Vh`, needs no solve and no gap."""
-    return run(A, rank, options, RAISE + WARN)[2]
+    return run(A, rank, options, STRICT).S
 
 
 def low_rank(A: Any, rank: int, **options: Unpack[Keywords]) -> Tensor:
@@ -103,17 +115,26 @@ def low_rank(A: Any, rank: int, **options: Unpack[Keywords]) -> Tensor:
     matrix that holds NaN or inf gives NaN. Sparse and operator input is refused.
 
     Example:
+        >>> import torch
         >>> int(torch.linalg.matrix_rank(low_rank(torch.randn(50, 60), 5)))
         5
     """
-    return low_rank_and_factors(A, rank, options)[0]
+    product = project(A, rank, options).product
+    assert product is not None
+    return product
 
 
-def low_rank_and_factors(A: Any, rank: int, options: Keywords) -> tuple[Tensor, ...]:
-    """The result of `low_rank`, then `U`, `Vh` and which matrices are finite."""
+def triplets(A: Any, rank: int, options: Keywords, request: Request) -> SVDResult:
+    outcome = run(A, rank, options, request)
+    return SVDResult(outcome.U, outcome.S, outcome.Vh)
+
+
+def project(A: Any, rank: int, options: Keywords, is_stale: Tensor | None = None) -> Outcome:
+    """The outcome whose product is `low_rank`'s result."""
     A = to_torch(A)
-    product, U, _, Vh, finite, *_ = run(A, rank, options, PRODUCT + WARN)
-    if is_dense(A) and (rank == A.shape[-2] or rank == A.shape[-1]):
+    outcome = run(A, rank, options, _PROJECTION, is_stale)
+    if is_dense(A) and rank != 0 and (rank == A.shape[-2] or rank == A.shape[-1]):
         # Nothing is cut, so this is the identity, even where values are zero.
-        product = A * torch.where(finite, 1.0, torch.nan)[..., None, None].to(A.dtype)
-    return product, U, Vh, finite
+        poison = outcome.S.detach()[..., :1, :1] * 0 + 1
+        return outcome._replace(product=A * poison.to(A.dtype))
+    return outcome

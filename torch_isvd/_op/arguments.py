@@ -1,4 +1,4 @@
-"""Options are checked here, once, and packed into the plain values that cross the dispatcher."""
+"""Options are checked here, once, and turned into plain values."""
 
 from collections.abc import Sequence
 from typing import Any, Literal, TypedDict
@@ -8,8 +8,10 @@ from torch import Tensor
 
 from .._checks import check_count, check_dtype, check_number
 from .._integrators import INTEGRATORS, Integrator
+from .._linalg.precision import working_dtype
 from .._matrices.foreign import factors_from
-from .._stages.options import Options
+from .._planning.options import Options
+from .._torch_private import break_graph
 
 Seed = int | torch.Generator | None
 Sampling = Literal["gaussian", "columns"]
@@ -32,22 +34,12 @@ class Keywords(TypedDict, total=False):
 
 _NAMES = tuple(Keywords.__annotations__)
 
-Packed = tuple[Any, ...]
-PACKED_SCHEMA = (
-    "SymInt rank, SymInt? sketches, SymInt? oversample, SymInt power_iters, SymInt? refine, "
-    "float? tol, str sampling, SymInt? max_memory, SymInt seed, str? integrator, float[] settings"
-)
 
-
-def pack(rank: int, keywords: Keywords) -> Packed:
+def check_options(rank: int, keywords: Keywords) -> Options:
     """Check everything that does not depend on A. A seed that is no int is left to `draw_seed`."""
     for name in keywords:
         if name not in _NAMES:
             raise TypeError(f"unexpected argument {name!r}; the options are {', '.join(_NAMES)}")
-
-    def count(name: str, minimum: int) -> int | None:
-        value = keywords.get(name)
-        return None if value is None else check_count(name, value, minimum)
 
     tol, seed = keywords.get("tol"), keywords.get("seed", 0)
     sampling, integrator = keywords.get("sampling", "gaussian"), keywords.get("integrator")
@@ -59,27 +51,28 @@ def pack(rank: int, keywords: Keywords) -> Packed:
         seed = 0
     elif isinstance(seed, (bool, float, str, Tensor)):
         raise TypeError(f"seed must be an integer, None or a torch.Generator, got {seed!r}")
-    return (
-        check_count("rank", rank),
-        count("sketches", 1),
-        count("oversample", 0),
-        check_count("power_iters", keywords.get("power_iters", 0)),
-        count("refine", 0),
-        None if tol is None else check_number("tol", tol),
-        sampling,
-        count("max_memory", 1),
-        check_count("seed", seed, -(2**63)) % 2**62,
-        None if integrator is None else integrator.name,
-        [] if integrator is None else integrator.settings(),
+    return Options(
+        rank=check_count("rank", rank),
+        sketches=_optional_count(keywords, "sketches", 1),
+        oversample=_optional_count(keywords, "oversample", 0),
+        power_iters=check_count("power_iters", keywords.get("power_iters", 0)),
+        refine=_optional_count(keywords, "refine", 0),
+        tol=None if tol is None else check_number("tol", tol),
+        sampling=sampling,
+        max_memory=_optional_count(keywords, "max_memory", 1),
+        seed=check_count("seed", seed, -(2**63)) % 2**62,
+        integrator_name=None if integrator is None else integrator.name,
+        integrator_settings=() if integrator is None else tuple(integrator.settings()),
     )
 
 
-def unpack(packed: Packed, drawn_seed: Tensor | None = None) -> Options:
-    """The inverse of `pack`."""
-    *values, seed, name, settings = packed
-    integrator = None if name is None else INTEGRATORS[name].from_settings(settings)
-    seed = seed if drawn_seed is None else int(drawn_seed)
-    return Options(*values, seed=seed, integrator=integrator)  # type: ignore[misc]
+def _optional_count(keywords: Keywords, name: str, minimum: int) -> int | None:
+    value = keywords.get(name)
+    return None if value is None else check_count(name, value, minimum)
+
+
+def with_drawn_seed(options: Options, seed: Tensor | None) -> Options:
+    return options if seed is None else options._replace(seed=int(seed))
 
 
 def check_integrator(integrator: object) -> None:
@@ -97,20 +90,20 @@ def draw_seed(keywords: Keywords) -> Tensor | None:
         return None
     if torch.compiler.is_compiling():
         message = "seed cannot be a torch.Generator under torch.compile; pass an int or None"
-        torch._dynamo.graph_break(msg=message)  # The one way a message survives fullgraph=True.
+        break_graph(message)
         if torch.compiler.is_compiling():
             raise TypeError(message)
     return torch.randint(2**62, (), device=seed.device, generator=seed)
 
 
-def check_call(A: Any, rank: int, keywords: Keywords) -> Packed:
+def check_call(A: Any, rank: int, keywords: Keywords) -> Options:
     """Check A's dtype and shape, and every option but `init`."""
     check_dtype("A", A.dtype)
     if len(A.shape) < 2:
         raise ValueError(f"A must have at least 2 dimensions, got shape {tuple(A.shape)}")
-    packed = pack(rank, keywords)
-    check_rank(rank, A.shape)
-    return packed
+    options = check_options(rank, keywords)
+    check_rank(options.rank, A.shape)
+    return options
 
 
 def check_rank(rank: int, shape: Sequence[int]) -> None:
@@ -120,18 +113,12 @@ def check_rank(rank: int, shape: Sequence[int]) -> None:
         )
 
 
-def factors_of(name: str, result: object) -> tuple[Tensor, Any, Tensor]:
-    """The first three fields of an earlier result. S is not checked: a warm start ignores it."""
-    return factors_from(name, result)
-
-
-def check_init(
-    init: Any, shape: Sequence[int], dtype: torch.dtype, device: torch.device
-) -> tuple[Tensor, Tensor] | tuple[None, None]:
-    """The warm start's `U` and `Vh`, detached, in `dtype`, and broadcast over A's batch."""
+def check_init(init: Any, A: Any) -> tuple[Tensor, Tensor] | tuple[None, None]:
+    """The warm start's `U` and `Vh`, detached, in the working dtype, and in A's batch shape."""
     if init is None:
         return None, None
-    U, _, Vh = factors_of("init", init)
+    U, _, Vh = factors_from("init", init)
+    shape, dtype, device = A.shape, working_dtype(A.dtype), A.device
     U, Vh = U.detach(), Vh.detach()
     batch = tuple(shape[:-2])
     if U.ndim >= 2 and Vh.shape[-2:] == (shape[-1], U.shape[-1]) and U.shape[-1] != shape[-1]:

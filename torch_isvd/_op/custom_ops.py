@@ -1,108 +1,171 @@
-"""The two opaque operations: they hold the adaptive loops and the seeded generator.
+"""The two registered operations, which hide the adaptive loops and the generator from compilers.
 
-Both take any batch shape and return fresh tensors; views would crash forward mode.
+Both take any batch shape and return fresh tensors; views would crash forward mode. Tensors that
+nothing is tracing skip the dispatcher, which would cost more than a small matrix's arithmetic.
 """
 
-import contextlib
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._derivative.tail import Effort, Tail, solve_tail_dense
 from .._linalg.precision import full_precision
-from .._stages.batches import decompose_dense, solve_tail_dense, trivial_outcome, warm_start
+from .._planning.options import Options, Request
+from .._stages.batches import decompose_dense, flat, warm_start
 from .._stages.extract import Triplets
-from .._stages.pipeline import Outcome
-from .arguments import PACKED_SCHEMA, unpack
-from .results import require_finite, warn_unconverged
+from .._stages.outcome import Outcome, blank_outcome
+from .._torch_private import beneath_autograd, conjugation_on, is_plain, never_compiled
+from .checks import report
 
-# Flags, added together, for what an entry point wants from `decompose`.
-PRODUCT = 1  # Return `U diag(S) Vh` too, and S as a matrix: see `rules.py`.
-CENTER = 2  # Subtract each column's mean.
-MEASURE = 4  # Compute the residuals.
-RAISE = 8  # Raise on a non-finite matrix.
-WARN = 16  # Warn about accuracy that was not reached.
-INLINE = 32  # A compiler is tracing the call, and may see into it: see `inlined.py`.
-
+LIBRARY = torch.library.Library("torch_isvd", "FRAGMENT")
 _TAGS = (torch.Tag.cudagraph_unsafe,)  # type: ignore[attr-defined]
 
 
-@contextlib.contextmanager
-def _kernel(device: torch.device) -> Iterator[None]:
-    """The state in which the stages run.
+class Given(NamedTuple):
+    """The tensors that go with A. None of them is differentiated."""
 
-    Beneath a dispatch mode, as in a compiled graph's first run, PyTorch has switched off the keys
-    that apply lazy conjugation, and would silently ignore every `.mH` on complex tensors.
-    """
-    keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
-    with guard(keys.Conjugate, False), guard(keys.Negative, False), full_precision(device):
-        yield
-
-
-def with_product(outcome: Outcome, A: Tensor, flags: int) -> tuple[Tensor, ...]:
-    """The results of `decompose`: the product (empty unless asked for), then the outcome."""
-    if not flags & PRODUCT:
-        return A.new_empty(*A.shape[:-2], 0), *outcome
-    U, S, Vh, finite, *rest = outcome
-    product = (U * S[..., None, :]) @ Vh
-    if S.shape[-1] == 0:  # Empty factors cannot carry the NaN.
-        product = torch.where(finite[..., None, None], product, torch.nan)
-    return product.to(A.dtype), U, torch.diag_embed(S).to(U.dtype), Vh, finite, *rest
+    init_U: Tensor | None = None
+    init_Vh: Tensor | None = None
+    drawn_seed: Tensor | None = None
+    """It takes the place of `Options.seed`."""
+    is_stale: Tensor | None = None
+    """If true, `init` is of no use, and the work is done to the default accuracy without it."""
 
 
-@torch.library.custom_op(
-    "torch_isvd::decompose",
-    mutates_args=(),
-    schema=f"(Tensor A, Tensor? U, Tensor? Vh, Tensor? drawn_seed, int flags, {PACKED_SCHEMA}) "
-    f"-> ({', '.join(['Tensor'] * (1 + len(Outcome._fields)))})",
-    tags=_TAGS,
-)
-def decompose(
-    A: Tensor, U: Tensor | None, Vh: Tensor | None, seed: Tensor | None, flags: int, *packed: Any
-) -> tuple[Tensor, ...]:
-    options = unpack(packed, seed)
-    with _kernel(A.device):
+class System(NamedTuple):
+    """The system of `_derivative/tail.py`, with `(*, ·, k)` columns and a diagonal core."""
+
+    A: Tensor
+    U: Tensor
+    core: Tensor
+    Vh: Tensor
+    b: Tensor
+    c: Tensor
+    tail_values: Tensor | None
+    tail_vectors: Tensor | None
+
+
+def decompose(A: Tensor, given: Given, options: Options, request: Request) -> Outcome:
+    if is_plain(A, *given):
+        return _decompose(A, given, options, request)
+    fields = torch.ops.torch_isvd.truncated_svd(A, *given, *options, *request)
+    return asked_for(fields, request)
+
+
+def solve(system: System, effort: Effort, center: bool) -> tuple[Tensor, Tensor]:
+    if is_plain(*system):
+        return _solve(system, effort, center)
+    return torch.ops.torch_isvd.tail_solve(*system, *effort, center)
+
+
+@never_compiled
+def _decompose(A: Tensor, given: Given, options: Options, request: Request) -> Outcome:
+    if given.drawn_seed is not None:
+        options = options._replace(seed=int(given.drawn_seed))
+    if given.is_stale is not None and given.is_stale.any():
+        options, given = options._replace(refine=None), Given()
+    with beneath_autograd(), full_precision(A.device):
         outcome = decompose_dense(
-            A,
-            options,
-            warm_start(U, Vh),
-            center=bool(flags & CENTER),
-            measure=bool(flags & MEASURE),
+            A.detach(), options, request, warm_start(given.init_U, given.init_Vh)
         )
-        # Checked in here, where values exist: fake and meta tensors never get this far.
-        if flags & RAISE:
-            require_finite(outcome.finite)
-        if flags & WARN:
-            warn_unconverged(outcome, options)
-        return with_product(outcome, A, flags)
+        report(outcome, options, request)  # In here, because fake tensors never get this far.
+    return outcome
 
 
-@decompose.register_fake
-def _(A: Tensor, U: Any, Vh: Any, seed: Any, flags: int, rank: int, *_: Any) -> tuple[Tensor, ...]:
-    with full_precision(A.device):
-        return with_product(trivial_outcome(A.shape, rank, A), A, flags)
+@never_compiled
+def _solve(system: System, effort: Effort, center: bool) -> tuple[Tensor, Tensor]:
+    with beneath_autograd(), full_precision(system.A.device):
+        A, U, core, Vh, b, c = (flat(tensor.detach()) for tensor in system[:6])
+        triplets = Triplets(U.mH, core.diagonal(dim1=1, dim2=2).real, Vh)
+        values, vectors = system.tail_values, system.tail_vectors
+        tail = Tail(
+            None if values is None else flat(values, 1), None if vectors is None else flat(vectors)
+        )
+        x, y = solve_tail_dense(A, triplets, tail, b.mH, c.mH, effort, center)
+        return x.mH.view(system.b.shape).resolve_conj(), y.mH.view(system.c.shape).resolve_conj()
 
 
-@torch.library.custom_op("torch_isvd::solve_tail", mutates_args=(), tags=_TAGS)
-def solve_tail(
-    A: Tensor,
-    U: Tensor,
-    core: Tensor,
-    Vh: Tensor,
-    b: Tensor,
-    c: Tensor,
-    center: bool,
-    tol: float | None,
-    refine: int | None,
-) -> tuple[Tensor, Tensor]:
-    """`_stages.tail.solve_tail` for `(*, m, k)` and `(*, n, k)` columns, and a diagonal core."""
-    with _kernel(A.device):
-        triplets = Triplets(U.mH, core.diagonal(dim1=-2, dim2=-1).real, Vh)
-        x, y = solve_tail_dense(A, triplets, b.mH, c.mH, center=center, tol=tol, refine=refine)
-        return b.new_empty(b.shape).copy_(x.mH), c.new_empty(c.shape).copy_(y.mH)
+# An op takes one flat list of arguments and always returns tensors. The rest of this file converts.
+
+_OPTIONS = (
+    "SymInt rank, SymInt? sketches, SymInt? oversample, SymInt power_iters, SymInt? refine, "
+    "float? tol, str sampling, SymInt? max_memory, SymInt seed, str? integrator_name, "
+    "float[] integrator_settings"
+)
 
 
-@solve_tail.register_fake
-def _(A: Any, U: Any, core: Any, Vh: Any, b: Tensor, c: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
-    return b.new_empty(b.shape), c.new_empty(c.shape)
+def named_arguments(arguments: tuple[Any, ...]) -> tuple[Tensor, Given, Options, Request]:
+    """The arguments of `torch_isvd::truncated_svd`, grouped again."""
+    rest = iter(arguments[1:])
+    given, options, request = (
+        kind(*[next(rest) for _ in kind._fields]) for kind in (Given, Options, Request)
+    )
+    return arguments[0], given, options, request  # type: ignore[return-value]
+
+
+def asked_for(fields: tuple[Tensor, ...], request: Request) -> Outcome:
+    """The op's results, less the empty ones that stand for what `request` did not ask for."""
+    pairs = zip(fields, _is_asked_for(request), strict=True)
+    return Outcome(*(field if is_asked else None for field, is_asked in pairs))  # type: ignore[arg-type]
+
+
+def _is_asked_for(request: Request) -> list[bool]:
+    flags = dict.fromkeys(("U", "S", "Vh"), True) | {
+        "product": request.product,
+        "tail_values": request.derivative,
+        "tail_vectors": request.keeps_tail,
+    }
+    return [flags.get(name, request.info) for name in Outcome._fields]
+
+
+def _as_results(outcome: Outcome, request: Request) -> tuple[Any, ...]:
+    pairs = zip(outcome, _is_asked_for(request), strict=True)
+    return tuple(field if is_asked else outcome.U.new_empty(0) for field, is_asked in pairs)
+
+
+def _truncated_svd(*arguments: Any) -> tuple[Tensor, ...]:
+    A, given, options, request = named_arguments(arguments)
+    with conjugation_on():
+        return _as_results(_decompose(A, given, options, request), request)
+
+
+def _truncated_svd_shapes(*arguments: Any) -> tuple[Tensor, ...]:
+    A, _, options, request = named_arguments(arguments)
+    return _as_results(blank_outcome(A.shape, options.rank, request, A), request)
+
+
+def _tail_solve(*arguments: Any) -> tuple[Tensor, Tensor]:
+    count = len(System._fields)
+    with conjugation_on():
+        x, y = _solve(System(*arguments[:count]), Effort(*arguments[count:-1]), arguments[-1])
+    return x.contiguous(), y.contiguous()
+
+
+def _tail_solve_shapes(*arguments: Any) -> tuple[Tensor, Tensor]:
+    system = System(*arguments[: len(System._fields)])
+    return system.b.new_empty(system.b.shape), system.c.new_empty(system.c.shape)
+
+
+def _register(schema: str, kernel: Any, shapes: Any) -> None:
+    name = LIBRARY.define(schema, tags=_TAGS)
+    LIBRARY.impl(name, kernel, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"torch_isvd::{name}", shapes, lib=LIBRARY)
+
+
+def _each(kind: str, names: tuple[str, ...]) -> str:
+    return ", ".join(f"{kind} {name}" for name in names)
+
+
+_register(
+    f"truncated_svd(Tensor A, {_each('Tensor?', Given._fields)}, {_OPTIONS}, "
+    f"{_each('bool', Request._fields)}) -> ({_each('Tensor', Outcome._fields)})",
+    _truncated_svd,
+    _truncated_svd_shapes,
+)
+_register(
+    f"tail_solve({_each('Tensor', System._fields[:-2])}, {_each('Tensor?', System._fields[-2:])}, "
+    "float? tol, SymInt? refine, SymInt? max_memory, bool center) -> (Tensor x, Tensor y)",
+    _tail_solve,
+    _tail_solve_shapes,
+)

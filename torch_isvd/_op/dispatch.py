@@ -1,4 +1,4 @@
-"""The door: every kind of input is checked here and sent down its path."""
+"""Every kind of input is checked here, and sent down its path."""
 
 from typing import Any
 
@@ -6,16 +6,18 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count
-from .._linalg.precision import working_dtype
 from .._matrices.base import Source
 from .._matrices.centered import Centered
 from .._matrices.foreign import to_torch
 from .._matrices.operator import Operator, OperatorMatrix
 from .._matrices.product import Product, Reduced
 from .._matrices.sparse import Sparse
+from .._planning.options import Request
+from .._stages.outcome import Outcome
+from .._torch_private import never_compiled
 from . import functions
-from .arguments import Keywords, check_call, check_init, draw_seed, unpack
-from .custom_ops import CENTER, INLINE, PRODUCT, RAISE, WARN
+from .arguments import Keywords, check_call, check_init, draw_seed, with_drawn_seed
+from .custom_ops import Given
 from .first_order import decompose_source
 
 
@@ -27,46 +29,21 @@ def is_dtensor(A: object) -> bool:
     return isinstance(A, Tensor) and hasattr(A, "device_mesh")
 
 
-def run(A: Any, rank: int, keywords: Keywords, flags: int) -> tuple[Tensor, ...]:
-    """The product (if `flags` ask for it), the factors, and the fields of `Info`."""
+def run(
+    A: Any, rank: int, keywords: Keywords, request: Request, is_stale: Tensor | None = None
+) -> Outcome:
+    """Decompose any kind of input. `is_stale` is that of `Given`, for a dense tensor."""
     A, rank = to_torch(A), check_count("rank", rank)
     if isinstance(A, Product):
-        return _run_product(A, rank, keywords, flags)
-    if is_dense(A):
-        return run_dense(A, rank, keywords, flags)
-    if is_dtensor(A):
-        return _run_distributed(A, rank, keywords, flags)
-    if flags & PRODUCT:
+        return _run_product(A, rank, keywords, request)
+    if isinstance(A, Tensor) and is_dense(A):
+        return _run_dense(A, rank, keywords, request, is_stale)
+    if request.core and not is_dtensor(A):
         raise TypeError(
             "low_rank refuses sparse and operator input, because its result would be dense; "
             "use the factors from isvd"
         )
-    return _run_implicit(A, rank, keywords, flags)
-
-
-def run_dense(A: Tensor, rank: int, keywords: Keywords, flags: int) -> tuple[Tensor, ...]:
-    packed = check_call(A, rank, keywords)
-    U, Vh = check_init(keywords.get("init"), A.shape, working_dtype(A.dtype), A.device)
-    seed = draw_seed(keywords)
-    if torch.compiler.is_compiling():
-        flags -= flags & (RAISE + WARN)
-        plain = flags in (0, PRODUCT) and U is None and seed is None
-        # Export keeps the op, since its graph would differentiate through the inlined stages.
-        flags += INLINE if plain and not torch.compiler.is_exporting() else 0
-    return functions.decompose(A, U, Vh, seed, flags, packed)
-
-
-def _run_product(A: Product, rank: int, keywords: Keywords, flags: int) -> tuple[Tensor, ...]:
-    check_call(A, rank, keywords)
-    check_init(keywords.get("init"), A.shape, working_dtype(A.dtype), A.device)
-    reduced = Reduced(A, rank, center=bool(flags & CENTER))
-    exact: Keywords = {"tol": min(reduced.tol, keywords.get("tol") or reduced.tol)}
-    product, U, S, Vh, *info = run_dense(reduced.small, rank, exact, flags - (flags & CENTER))
-    if flags & PRODUCT:
-        product, U, Vh = reduced.lift_subspaces(U, S, Vh)
-    else:
-        U, Vh = reduced.lift(U, S, Vh)
-    return product.to(A.dtype), U, S, Vh, *info
+    return _run_eagerly(A, rank, keywords, request)
 
 
 def as_source(A: Tensor | Operator, *, strict: bool) -> Source:
@@ -74,17 +51,40 @@ def as_source(A: Tensor | Operator, *, strict: bool) -> Source:
     return OperatorMatrix(A, strict=strict) if isinstance(A, Operator) else Sparse(A)
 
 
-@torch.compiler.disable(reason="sparse and operator input runs eagerly")
-def _run_implicit(A: Any, rank: int, keywords: Keywords, flags: int) -> tuple[Tensor, ...]:
-    options = unpack(check_call(A, rank, keywords), draw_seed(keywords))
-    init = check_init(keywords.get("init"), A.shape, working_dtype(A.dtype), A.device)
-    source = as_source(A, strict=bool(flags & RAISE))
-    outcome = decompose_source(Centered(source) if flags & CENTER else source, options, init, flags)
-    return outcome.S.new_empty(0), *outcome
+def _run_dense(
+    A: Tensor, rank: int, keywords: Keywords, request: Request, is_stale: Tensor | None = None
+) -> Outcome:
+    options = check_call(A, rank, keywords)
+    U, Vh = check_init(keywords.get("init"), A)
+    given = Given(U, Vh, draw_seed(keywords), is_stale)
+    if not torch.compiler.is_compiling():
+        return functions.decompose(A, given, options, request)
+    from . import compiling  # Dynamo runs this import when it reaches it.
+
+    request = request._replace(raises=False, warns=False)
+    return Outcome(*compiling.decompose(A, *given, *options, *request))
 
 
-@torch.compiler.disable(reason="DTensor input runs eagerly")
-def _run_distributed(A: Any, rank: int, keywords: Keywords, flags: int) -> tuple[Tensor, ...]:
-    from .distributed import run_distributed  # Slow to import, and absent from some builds.
+def _run_product(A: Product, rank: int, keywords: Keywords, request: Request) -> Outcome:
+    check_call(A, rank, keywords)
+    check_init(keywords.get("init"), A)
+    reduced = Reduced(A, rank, center=request.center)
+    exact: Keywords = {"tol": min(reduced.tol, keywords.get("tol") or reduced.tol)}
+    small = _run_dense(reduced.small, rank, exact, request._replace(center=False, product=False))
+    lift = reduced.lift_subspaces if request.core else reduced.lift
+    U, Vh = lift(small.U, small.S, small.Vh)
+    product = reduced.product(U, small.S, Vh).to(A.dtype) if request.product else None
+    return small._replace(U=U, Vh=Vh, product=product)
 
-    return run_distributed(A, rank, keywords, flags)
+
+@never_compiled
+def _run_eagerly(A: Any, rank: int, keywords: Keywords, request: Request) -> Outcome:
+    if is_dtensor(A):
+        from .distributed import run_distributed  # Slow to import, and absent from some builds.
+
+        return run_distributed(A, rank, keywords, request)
+    options = with_drawn_seed(check_call(A, rank, keywords), draw_seed(keywords))
+    init, source = check_init(keywords.get("init"), A), as_source(A, strict=request.raises)
+    wants_gradient = isinstance(A, Tensor) and A.requires_grad and torch.is_grad_enabled()
+    request = request._replace(derivative=wants_gradient)
+    return decompose_source(Centered(source) if request.center else source, options, request, init)

@@ -1,8 +1,7 @@
 """Autograd for dense tensors: reverse and forward mode, to any order, under `torch.func` too.
 
-Three layers make that work. The custom ops hide the loops. An `autograd.Function` around each adds
-`jvp` and `vmap`. `decompose` at the bottom is opaque to Dynamo, which cannot
-trace such a Function, and transparent to the compiler stages after it.
+An `autograd.Function` around each op of `custom_ops.py` adds `backward`, `jvp` and `vmap`. The
+formulas are in `_derivative/rules.py`.
 """
 
 import contextlib
@@ -14,150 +13,197 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .._derivative.rules import Point, outside, unit_of
+from .._derivative.tail import Effort
 from .._linalg.precision import full_precision
-from .._matrices.base import gradient_factors
+from .._planning.options import Options, Request
+from .._stages.batches import tail_comes_free
+from .._stages.outcome import Outcome
+from .._torch_private import (
+    apply_quickly,
+    forward_mode_on,
+    is_differentiated,
+    is_plain,
+    is_transforming,
+)
 from . import custom_ops
-from .arguments import Packed
-from .custom_ops import CENTER, INLINE, PRODUCT, RAISE
-from .inlined import try_inlined
-from .rules import Point, outside, unit_of
+from .custom_ops import Given, System
+
+_SYMBOLS = (torch.SymInt, torch.SymFloat)
+
+
+def decompose(A: Tensor, given: Given, options: Options, request: Request) -> Outcome:
+    """`custom_ops.decompose` with all its derivatives, and the accuracy that they need."""
+    # An exported graph may be trained later, whatever it was traced with.
+    if not request.derivative and (is_differentiated(A) or torch.compiler.is_exporting()):
+        request = request._replace(derivative=True)
+    if not request.derivative and not is_transforming():
+        return custom_ops.decompose(A, given, options, request)
+    # Whether the tail is kept decides the results' shapes, so it must follow from plain sizes.
+    is_static = not any(isinstance(x, _SYMBOLS) for x in (*A.shape, *options))
+    if (
+        request.derivative
+        and is_static
+        and not (is_transforming() or torch.compiler.is_exporting())
+    ):
+        request = request._replace(keeps_tail=tail_comes_free(A, options, request))
+    return Outcome(*apply_quickly(_Decompose, A, *given, _Call(options, request)))
 
 
 @dataclass(frozen=True)
 class _Call:
     """The arguments that are not tensors, as one leaf that `torch.func` does not look into."""
 
-    flags: int
-    packed: Packed
+    options: Options
+    request: Request
 
-    def solve_settings(self) -> tuple[bool, float | None, int | None]:
-        _, _, _, _, refine, tol, *_ = self.packed
-        return bool(self.flags & CENTER), tol, refine
+    def solve(self, system: System) -> tuple[Tensor, Tensor]:
+        effort = Effort(self.options.tol, self.options.refine, self.options.max_memory)
+        return custom_ops.solve(system, effort, self.request.center)
 
     def centered(self, columns: Tensor) -> Tensor:
-        return columns - columns.mean(-2, keepdim=True) if self.flags & CENTER else columns
+        return columns - columns.mean(-2, keepdim=True) if self.request.center else columns
 
 
 @contextlib.contextmanager
-def _forward_rule(ctx: Any) -> Iterator[list[Tensor]]:
+def _forward_rule(ctx: Any) -> Iterator[list[Any]]:
     """The saved tensors, for a `jvp` that an outer `jvp` can differentiate.
 
-    PyTorch runs `jvp` with forward mode off, so forward over forward would silently lose terms.
-    It is switched back on, and the tangents of the level being computed are dropped instead.
+    Forward mode is switched back on, and the tangents of the level being computed are dropped.
     """
     saved = ctx.saved_tensors
-    with forward_ad._set_fwd_grad_enabled(True), full_precision(saved[0].device):
+    with forward_mode_on(), full_precision(saved[0].device):
         # There is only level 0, but a compiled graph enters it without telling `forward_ad`.
-        yield [forward_ad.unpack_dual(tensor, level=0).primal for tensor in saved]
+        yield [x if x is None else forward_ad.unpack_dual(x, level=0).primal for x in saved]
 
 
 class _Decompose(torch.autograd.Function):
+    """Takes A, the fields of `Given` and a `_Call`, and returns the fields of `Outcome`."""
+
     @staticmethod
-    def forward(A: Tensor, U: Any, Vh: Any, seed: Any, call: _Call) -> Any:
-        if call.flags & INLINE and (results := try_inlined(A, call.flags, call.packed)):
-            return results
-        return custom_ops.decompose(A, U, Vh, seed, call.flags, *call.packed)
+    def forward(*inputs: Any) -> Any:
+        A, *given, call = inputs
+        return tuple(custom_ops.decompose(A, Given(*given), call.options, call.request))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        _keep(ctx, inputs, output)
-        ctx.save_for_forward(inputs[0], *output[1:4])
+        ctx.save_for_forward(*_keep(ctx, inputs[0], inputs[-1], Outcome(*output)))
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
-        return _gradient(ctx, *cotangents[:4]), None, None, None, None
+        return _only_first(_gradient(ctx, Outcome(*cotangents)), ctx)
 
     @staticmethod
     def vmap(info: Any, dims: Sequence[Any], *inputs: Any) -> Any:
-        seed, call = inputs[3:]
-        if dims[3] is not None:  # A batch shares its sketches, so one of the seeds is enough.
-            seed = seed.select(dims[3], 0)
-        quiet = _Call(call.flags & ~RAISE, call.packed)
-        return _Decompose.apply(*_batch_first(info, dims, inputs[:3]), seed, quiet), 0
+        A, *fields = _batch_first(info, dims, inputs[:-1])
+        given, call = Given(*fields), inputs[-1]
+        if given.drawn_seed is not None:  # A batch shares its sketches, so one seed is enough.
+            given = given._replace(drawn_seed=given.drawn_seed[0])
+        outcome = decompose(A, given, call.options, call.request._replace(raises=False))
+        # Only the levels inside this one need not know of a derivative that the outer ones take.
+        if not call.request.derivative:
+            outcome = outcome._replace(tail_values=None, tail_vectors=None)
+        return tuple(outcome), tuple(None if field is None else 0 for field in outcome)
 
     @staticmethod
     def jvp(ctx: Any, dA: Tensor, *_: Any) -> Any:
-        with _forward_rule(ctx) as (A, U, S, Vh):
+        call = ctx.call
+        with _forward_rule(ctx) as saved:
+            A, U, S, Vh = saved[:4]
             if U.shape[-1] == 0:
-                dL = dA * 0 if ctx.call.flags & PRODUCT else None
-                return dL, *map(torch.zeros_like, (U, S, Vh)), *[None] * 6
-            point, change = _point(ctx.call, A, U, S, Vh), ctx.call.centered(dA.to(U.dtype))
-            if ctx.call.flags & PRODUCT:
-                dL, dU, dS, dV = point.push_product(change)
-                dL = dL.to(A.dtype)
-            else:
-                dL, (dU, dS, dV) = None, point.push_triplets(change)
-            return dL, dU, dS, dV.mH.resolve_conj(), *[None] * 6
+                dL = dA * 0 if call.request.product else None
+                return tuple(Outcome(U, S, Vh).map(torch.zeros_like)._replace(product=dL))
+            point, change = _point(call, *saved), call.centered(dA.to(U.dtype))
+            dU, dS, dV = (point.push_subspaces if call.request.core else point.push_triplets)(
+                change
+            )
+            dL = point.product_change(dU, dS, dV).to(A.dtype) if call.request.product else None
+            return tuple(Outcome(dU, dS, dV.mH.resolve_conj(), dL))
 
 
-def _keep(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    ctx.call = inputs[4]
+def _keep(ctx: Any, A: Tensor, call: _Call, outcome: Outcome) -> tuple[Any, ...]:
+    """Save what `_point` takes, and return it."""
+    ctx.call = call
     ctx.set_materialize_grads(False)  # A loss on S alone then skips the solve.
-    ctx.mark_non_differentiable(*output[4:], *(() if ctx.call.flags & PRODUCT else output[:1]))
-    ctx.save_for_backward(inputs[0], *output[1:4])
+    constants = outcome[Outcome._fields.index("product") + call.request.product :]
+    ctx.mark_non_differentiable(*(field for field in constants if field is not None))
+    saved = A, outcome.U, outcome.S, outcome.Vh, outcome.tail_values, outcome.tail_vectors
+    ctx.save_for_backward(*saved)
+    return saved
 
 
-def _point(call: _Call, A: Tensor, U: Tensor, S: Tensor, Vh: Tensor) -> Point:
+def _point(call: _Call, A: Tensor, U: Tensor, S: Tensor, Vh: Tensor, *tail: Any) -> Point:
     def solve(core: Tensor, b: Tensor, c: Tensor) -> Any:
-        return _SolveTail.apply(A, U, core, Vh, b, c, call)
+        system = System(A, U, core, Vh, b, c, *tail)
+        if is_plain(*system) and not any(map(is_differentiated, (A, b, c))):
+            return call.solve(system)
+        return _SolveTail.apply(*system, call)
 
-    return Point(U, S if call.flags & PRODUCT else torch.diag_embed(S).to(U.dtype), Vh.mH, solve)
+    return Point(U, S if call.request.core else torch.diag_embed(S).to(U.dtype), Vh.mH, solve)
 
 
-def _gradient(ctx: Any, gL: Any, gU: Any, gS: Any, gVh: Any) -> Tensor:
-    A, U, S, Vh = ctx.saved_tensors
+def _gradient(ctx: Any, cotangents: Outcome) -> Tensor:
+    call, saved = ctx.call, ctx.saved_tensors
+    A, U = saved[:2]
     if U.shape[-1] == 0:
         return torch.zeros_like(A)
+    gU, gS, gVh, gL = cotangents[:4]
     with full_precision(A.device):
-        point, gV = _point(ctx.call, A, U, S, Vh), None if gVh is None else gVh.mH
-        if ctx.call.flags & PRODUCT:
+        point, gV = _point(call, *saved), None if gVh is None else gVh.mH
+        if call.request.core:
             sides = point.pull_subspaces(gU, gS, gV, None if gL is None else gL.to(U.dtype))
         else:
             sides = point.pull_triplets(gU, gS, gV)
-        left, right = gradient_factors(U, point.V, *sides)
-        return (ctx.call.centered(left) @ right.mH).to(A.dtype)
+        return call.centered(point.gradient(*sides)).to(A.dtype)
+
+
+def _only_first(gradient: Tensor, ctx: Any) -> tuple[Tensor | None, ...]:
+    return gradient, *(None for _ in ctx.needs_input_grad[1:])
 
 
 class _SolveTail(torch.autograd.Function):
     """`X M - D Y = σ₁ b` and `Y Mᴴ - Dᴴ X = σ₁ c`, differentiated implicitly.
 
-    Wherever U and V are singular subspaces, `D = (I - U Uᴴ) A`; so V needs no derivative.
+    It takes the fields of `System` and a `_Call`. Wherever U and V are singular subspaces,
+    `D = (I - U Uᴴ) A`; so V needs no derivative.
     """
 
     @staticmethod
-    def forward(A: Any, U: Any, core: Any, Vh: Any, b: Any, c: Any, call: _Call) -> Any:
-        return custom_ops.solve_tail(A, U, core, Vh, b, c, *call.solve_settings())
+    def forward(*inputs: Any) -> Any:
+        return inputs[-1].solve(System(*inputs[:-1]))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.call = inputs[6]
-        ctx.save_for_backward(*inputs[:4], *output)
-        ctx.save_for_forward(*inputs[:4], *output)
+        ctx.call, (x, y) = inputs[-1], output
+        solved = System(*inputs[:-1])._replace(b=x, c=y)
+        ctx.save_for_backward(*solved)
+        ctx.save_for_forward(*solved)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> Any:
-        A, U, core, Vh, x, y = ctx.saved_tensors
+        A, U, core, Vh, x, y, *tail = ctx.saved_tensors
         with full_precision(A.device):
-            gb, gc = _SolveTail.apply(A, U, core.mH, Vh, *cotangents, ctx.call)
+            gb, gc = _SolveTail.apply(A, U, core.mH, Vh, *cotangents, *tail, ctx.call)
             unit, matrix = unit_of(core), ctx.call.centered(A.to(U.dtype))
             gD = (gb @ y.mH + x @ gc.mH) / unit
             gA = ctx.call.centered(outside(U, gD)).to(A.dtype)
             gU = -(gD @ (matrix.mH @ U) + matrix @ (gD.mH @ U))
-            return gA, gU, -(x.mH @ gb + gc.mH @ y) / unit, None, gb, gc, None
+            gM = -(x.mH @ gb + gc.mH @ y) / unit
+            return *System(gA, gU, gM, None, gb, gc, None, None), None  # type: ignore[arg-type]
 
     @staticmethod
     def vmap(info: Any, dims: Sequence[Any], *inputs: Any) -> Any:
-        return _SolveTail.apply(*_batch_first(info, dims, inputs[:6]), inputs[6]), 0
+        return _SolveTail.apply(*_batch_first(info, dims, inputs[:-1]), inputs[-1]), 0
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Any:
-        dA, dU, dM, _, db, dc, _ = tangents
-        with _forward_rule(ctx) as (A, U, core, Vh, x, y):
+        dA, dU, dM, _, db, dc, *_ = tangents
+        with _forward_rule(ctx) as (A, U, core, Vh, x, y, *tail):
             unit, matrix = unit_of(core), ctx.call.centered(A.to(U.dtype))
             dD = outside(U, ctx.call.centered(dA.to(U.dtype)))
             dD = dD - dU @ (U.mH @ matrix) - U @ (dU.mH @ matrix)
             b, c = db + (dD @ y - x @ dM) / unit, dc + (dD.mH @ x - y @ dM.mH) / unit
-            return _SolveTail.apply(A, U, core, Vh, b, c, ctx.call)
+            return _SolveTail.apply(A, U, core, Vh, b, c, *tail, ctx.call)
 
 
 def _batch_first(info: Any, dims: Sequence[Any], tensors: Sequence[Tensor | None]) -> list[Any]:
@@ -170,18 +216,19 @@ def _batch_first(info: Any, dims: Sequence[Any], tensors: Sequence[Tensor | None
 
 
 def _setup_exported(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    _keep(ctx, (*inputs[:4], _Call(inputs[4], inputs[5:])), output)
+    A, _, options, request = custom_ops.named_arguments(inputs)
+    _keep(ctx, A, _Call(options, request), custom_ops.asked_for(output, request))
 
 
 def _backward_exported(ctx: Any, *cotangents: Any) -> Any:
-    return _gradient(ctx, *cotangents[:4]), *[None] * (len(ctx.needs_input_grad) - 1)
+    gradients = custom_ops.asked_for(cotangents, ctx.call.request)
+    return _only_first(_gradient(ctx, gradients), ctx)
 
 
 # An exported graph holds the bare op, without the Function around it.
-custom_ops.decompose.register_autograd(_backward_exported, setup_context=_setup_exported)
-
-
-@torch.compiler.allow_in_graph
-def decompose(A: Tensor, U: Any, Vh: Any, seed: Any, flags: int, packed: Packed) -> Any:
-    """`custom_ops.decompose` with all its derivatives."""
-    return _Decompose.apply(A, U, Vh, seed, _Call(flags, packed))
+torch.library.register_autograd(
+    "torch_isvd::truncated_svd",
+    _backward_exported,
+    setup_context=_setup_exported,
+    lib=custom_ops.LIBRARY,
+)

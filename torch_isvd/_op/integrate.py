@@ -61,7 +61,7 @@ def integrate(bases: Any, *, integrator: Integrator | None = None, init: Any = N
         else:
             start = flat(init.detach().to(blocks).expand(*batch, rows, width)).mH
         average, _ = integrator.average(blocks, start)
-        average, _ = orthonormalize(average, Context.seeded(0, bases.device, adaptive=True))
+        average, _ = orthonormalize(average, Context(0, bases.device))
     return average.mH.resolve_conj().contiguous().view(*batch, rows, width)
 
 

@@ -1,20 +1,13 @@
-"""What the entry points return, and what they raise or warn about."""
+"""What the entry points return."""
 
 import dataclasses
 import functools
-import inspect
-import warnings
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._stages.options import Options
-from .._stages.pipeline import Outcome
-
-
-class ConvergenceWarning(RuntimeWarning):
-    """The accuracy that was asked for was not reached."""
+from .._torch_private import register_namedtuple
 
 
 class SVDResult(NamedTuple):
@@ -31,7 +24,8 @@ class Info:
 
     Attributes:
         finite: false if the matrix held NaN or inf, in which case its factors are NaN.
-        converged: whether `tol` was met or, without one, an estimated 1 % in the values.
+        converged: whether the values are within an estimated 1 %, and `tol` was met if given.
+            Where a derivative may be taken, it also covers the vectors that it depends on.
         direct: whether the matrix was factored directly, with no sketch.
         integration_steps: the integrator's steps.
         refinement_steps: the products with `A Aᴴ` after integration.
@@ -69,49 +63,5 @@ def _also_from_one_iterable(result: Any) -> None:
 _also_from_one_iterable(SVDResult)
 _also_from_one_iterable(SVDResultEx)
 torch.export.register_dataclass(Info, serialized_type_name="torch_isvd.Info")
-for _result in (SVDResult, SVDResultEx):  # Or `torch.export.save` refuses a model that returns one.
-    torch.utils._pytree._register_namedtuple(
-        _result, serialized_type_name=f"torch_isvd.{_result.__name__}"
-    )
-
-
-def require_finite(finite: Tensor) -> None:
-    """Raise `ValueError` naming the first matrix that is not finite."""
-    if finite.all():
-        return
-    bad = (~finite).nonzero().tolist()
-    name = "A" if finite.ndim == 0 else f"A[{', '.join(map(str, bad[0]))}]"
-    others = f" (and {len(bad) - 1} more of the batch)" if len(bad) > 1 else ""
-    raise ValueError(
-        f"the matrix {name}{others} is non-finite: it contains NaN or inf, or its norm overflows "
-        "its dtype; isvd_ex gives NaN for such a matrix instead of raising"
-    )
-
-
-def warn_unconverged(outcome: Outcome, options: Options) -> None:
-    """Warn if the library was to reach some accuracy and did not."""
-    if options.tol is None and options.refine is not None:
-        return
-    missed = outcome.finite & ~outcome.converged
-    if not missed.any():
-        return
-    steps = int(outcome.refinement_steps[missed].max())
-    text = f"{int(missed.sum())} of {missed.numel()} matrices did not reach "
-    if options.tol is None:
-        text += f"an estimated error of 1 % in {steps} refinement steps; raise oversample"
-    else:
-        worst, dtype = float(outcome.residuals[missed].max()), outcome.S.dtype
-        text += (
-            f"tol={options.tol:g}: the worst residual is {worst:.2e} after {steps} refinement "
-            f"steps; raise tol, refine or oversample ({dtype} stops near "
-            f"{10 * torch.finfo(dtype).eps:.0e})"
-        )
-    warnings.warn(text, ConvergenceWarning, stacklevel=_caller_level())
-
-
-def _caller_level() -> int:
-    """The `stacklevel` of the first frame outside this package and PyTorch."""
-    frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", "torch_isvd"):
-        frame, level = frame.f_back, level + 1
-    return level
+register_namedtuple(SVDResult, "torch_isvd.SVDResult")
+register_namedtuple(SVDResultEx, "torch_isvd.SVDResultEx")

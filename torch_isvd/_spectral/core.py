@@ -16,8 +16,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._derivative.levels import zero_level
 from .._linalg.blocks import eps, identity_like, magnitude, tiny
-from .._stages.tail import zero_level
 from .._tracing import may_be_differentiated
 from .rule import TIE
 

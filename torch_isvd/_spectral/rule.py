@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._derivative.levels import zero_level
 from .._linalg.blocks import eps, magnitude
-from .._stages.tail import zero_level
 
 TIE = 7e-5
 """Values this close, relatively, are tied. It is a quarter of the least gap that the default

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from .._linalg.blocks import magnitude
-from .._linalg.precision import working_dtype
 from .._matrices.norms import squared_norm
 from .._matrices.operator import Operator
 from .._matrices.product import Product
@@ -54,7 +53,7 @@ def search(
     if the caller knows it.
     """
     count = min(A.shape[-2:])
-    U, Vh = check_init(options.get("init"), A.shape, working_dtype(A.dtype), A.device)
+    U, Vh = check_init(options.get("init"), A)
 
     def started(rank: int, settings: Keywords) -> Keywords:
         if U is None or Vh is None or U.shape[-1] == 0:

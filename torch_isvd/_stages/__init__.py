@@ -1,1 +1,1 @@
-"""The method: sketch, integrate, refine, extract. Start reading at `pipeline.py`."""
+"""The forward pass. `pipeline.py` reads from top to bottom, and calls the rest."""

@@ -1,7 +1,7 @@
 """Dense tensors of any batch shape, taken through the stages one chunk at a time."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -9,36 +9,23 @@ from torch import Tensor
 from .._linalg.context import Context
 from .._linalg.precision import working_dtype
 from .._matrices.dense import Dense
-from .extract import Triplets
-from .memory import chunk_size, comfortable_bytes
-from .options import Options
-from .pipeline import Outcome, decompose
-from .plan import Access, make_plan
-from .tail import solve_tail
+from .._planning.costs import Access, Problem
+from .._planning.memory import chunk_size, device_memory, working_bytes
+from .._planning.options import Options, Request
+from .._planning.plan import make_plan
+from .job import describe
+from .outcome import Outcome, blank_outcome, conclude
+from .pipeline import decompose
 
 
 def flat(tensor: Tensor, dims: int = 2) -> Tensor:
     """`tensor` with everything before its last `dims` dimensions merged into one."""
     split = tensor.ndim - dims
+    if split == 1:
+        return tensor
+    if split == 0:
+        return tensor[None]
     return tensor.reshape(math.prod(tensor.shape[:split]), *tensor.shape[split:])
-
-
-def trivial_outcome(shape: Sequence[int], rank: int, like: Tensor) -> Outcome:
-    """Room for the result. As it stands, it is the result at rank 0 or for an empty batch."""
-    *batch, rows, columns = shape
-    dtype = working_dtype(like.dtype)
-    real = like.new_empty((), dtype=dtype).real.dtype
-    return Outcome(
-        like.new_empty(*batch, rows, rank, dtype=dtype),
-        like.new_empty(*batch, rank, dtype=real),
-        like.new_empty(*batch, rank, columns, dtype=dtype),
-        like.new_ones(batch, dtype=torch.bool),
-        like.new_ones(batch, dtype=torch.bool),
-        like.new_zeros(batch, dtype=torch.bool),
-        like.new_zeros(batch, dtype=torch.int64),
-        like.new_zeros(batch, dtype=torch.int64),
-        like.new_empty(*batch, rank, dtype=real),
-    )
 
 
 def warm_start(U: Tensor | None, Vh: Tensor | None) -> tuple[Tensor, Tensor] | None:
@@ -50,55 +37,70 @@ def warm_start(U: Tensor | None, Vh: Tensor | None) -> tuple[Tensor, Tensor] | N
 
 
 def decompose_dense(
-    A: Tensor, options: Options, init: tuple[Tensor, Tensor] | None, *, center: bool, measure: bool
+    A: Tensor, options: Options, request: Request, init: tuple[Tensor, Tensor] | None = None
 ) -> Outcome:
     """The outcome in A's batch shape, in fresh tensors."""
-    outcome = trivial_outcome(A.shape, options.rank, A)
     if A.numel() == 0 or options.rank == 0:
-        outcome.finite.copy_(A.isfinite().flatten(-2).all(-1))
-        outcome.converged.copy_(outcome.finite)
-        return outcome
-    sides, dtype = sorted(A.shape[-2:]), outcome.U.dtype
-    plan = make_plan(sides[0], sides[1], dtype, options, Access.ENTRIES)
-    working = comfortable_bytes(plan, sides[0], sides[1], dtype)
-    size = chunk_size(A, plan.route, working, options.max_memory)
-    for part, matrix in _chunks(A, size, center):
-        context = Context.seeded(options.seed, A.device, adaptive=not options.is_fixed)
+        return _of_nothing(A, options.rank, request)
+    matrices, outcomes = flat(A), []
+    for part, matrix in chunks(matrices, _chunk_size(matrices, options, request), request.center):
         start = None if init is None else (init[0][part], init[1][part])
-        found = decompose(matrix, options, start, context, measure=measure)
-        for whole, piece in zip(outcome, found, strict=True):
-            flat(whole, piece.ndim - 1)[part] = piece
-    return outcome
-
-
-def solve_tail_dense(
-    A: Tensor,
-    triplets: Triplets,
-    b: Tensor,
-    c: Tensor,
-    *,
-    center: bool,
-    tol: float | None,
-    refine: int | None,
-) -> tuple[Tensor, Tensor]:
-    """`solve_tail` in A's batch shape, in fresh tensors."""
-    x, y = b.new_empty(b.shape), c.new_empty(c.shape)
-    if b.numel() == 0:
-        return x, y
-    Uh, S, Vh, b, c = flat(triplets.Uh), flat(triplets.S, 1), flat(triplets.Vh), flat(b), flat(c)
-    size = chunk_size(A, None, 8 * (b[0].nbytes + c[0].nbytes), None)
-    for part, matrix in _chunks(A, size, center):
-        own = Triplets(Uh[part], S[part], Vh[part])
-        flat(x)[part], flat(y)[part] = solve_tail(
-            matrix, own, b[part], c[part], tol=tol, refine=refine
+        found = decompose(
+            matrix,
+            options,
+            request,
+            start,
+            Context(options.seed, A.device, adaptive=not options.is_fixed),
         )
-    return x, y
+        if (
+            matrix.batch < len(matrices) and found.converged is True
+        ):  # All chunks' fields must match.
+            found.converged = found.each(True)
+        outcomes.append(conclude(found, request, A.dtype))
+    if len(outcomes) > 1:
+        fields = zip(*outcomes, strict=True)
+        outcomes = [Outcome(*(None if x[0] is None else torch.cat(x) for x in fields))]  # type: ignore[arg-type]
+    return outcomes[0].unflattened(A.shape[:-2])
 
 
-def _chunks(A: Tensor, size: int, center: bool) -> Iterator[tuple[slice, Dense]]:
-    A = flat(A)
-    size = math.ceil(len(A) / math.ceil(len(A) / size))
-    for start in range(0, len(A), size):
-        chunk = A[start : start + size]
+def tail_comes_free(A: Tensor, options: Options, request: Request) -> bool:
+    """Whether A will be factored whole, so that the derivative can have the discarded vectors."""
+    if A.numel() == 0 or not 0 < options.rank < min(A.shape[-2:]) or not options.is_automatic:
+        return False
+    problem = dense_problem(A)
+    if problem.uses_eigh_kernel(problem.rows, options.rank):  # It finds only those wanted.
+        return False
+    problem = problem._replace(batch=_chunk_size(A, options, request))
+    limit = options.max_memory or device_memory(A.device)
+    first, *_ = make_plan(problem, options, limit, vectors=True).attempts
+    return first.route.is_direct and options.max_memory is None
+
+
+def dense_problem(A: Tensor) -> Problem:
+    shape = (math.prod(A.shape[:-2]), A.shape[-2], A.shape[-1])
+    return describe(shape, working_dtype(A.dtype), A.device, Access.ENTRIES)
+
+
+def chunks(A: Tensor, size: int, center: bool) -> Iterator[tuple[slice, Dense]]:
+    """A flat batch, `size` matrices at a time."""
+    for start in range(0, A.shape[0], size):
+        chunk = A if size >= A.shape[0] else A[start : start + size]
         mean = chunk.mean(1, keepdim=True, dtype=working_dtype(A.dtype)) if center else None
         yield slice(start, start + size), Dense(chunk, mean)
+
+
+def _chunk_size(A: Tensor, options: Options, request: Request) -> int:
+    if math.prod(A.shape[:-2]) == 1:
+        return 1
+    problem, limit = dense_problem(A), options.max_memory or device_memory(A.device)
+    plan = make_plan(problem._replace(batch=1), options, limit, vectors=request.needs_vectors)
+    working = max(working_bytes(x, problem, options.rank, plan.sketches) for x in plan.attempts)
+    return chunk_size(problem, working * (1 if options.is_automatic else plan.sketches), limit)
+
+
+def _of_nothing(A: Tensor, rank: int, request: Request) -> Outcome:
+    outcome = blank_outcome(A.shape, rank, request._replace(info=True), A)
+    finite = A.isfinite().flatten(-2).all(-1)
+    if outcome.product is not None:  # Empty factors cannot carry the NaN.
+        outcome.product.copy_(torch.where(finite, 0.0, torch.nan)[..., None, None])
+    return outcome._replace(finite=finite, converged=finite.clone())

@@ -1,18 +1,18 @@
-"""Steps 5 to 7 of the paper's Algorithm 2, and how good the triplets are."""
+"""Steps 5 to 7 of the paper's Algorithm 2: from a basis of the left subspace to triplets."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._linalg.blocks import combine, eps, magnitude, row_norms, tiny
+from .._linalg.blocks import magnitude, row_norms
 from .._linalg.context import Context
-from .._linalg.orthonormal import orthonormalize
+from .._linalg.orthonormal import normalize, orthonormalize
+from .._linalg.products import combine, gram, subtract
 from .._linalg.small import svd
 from .._matrices.base import Matrix
-
-PROMISED_ERROR = 1e-2
-"""The relative error in each singular value that default settings stay within."""
+from .judge import Goal
+from .refiners.base import ritz_pairs
 
 
 class Triplets(NamedTuple):
@@ -26,56 +26,43 @@ class Triplets(NamedTuple):
         return Triplets(self.Vh, self.S, self.Uh)
 
 
-def extract(A: Matrix, basis: Tensor, rank: int, context: Context) -> Triplets:
-    """The leading triplets of `Q Qᴴ A`. No Gram matrix of A is used, so small values survive."""
+def from_any_basis(A: Matrix, basis: Tensor, rank: int, context: Context) -> Triplets:
+    """The leading triplets of `Q Qᴴ A`, by an SVD, which keeps small values in any basis."""
     basis, _ = orthonormalize(basis, context)
     right, factor = orthonormalize(A.left(basis), context)
-    return triplets_of(basis, factor, right, rank)
+    Wh, S, Zh = svd(factor)
+    return Triplets(combine(Wh[:, :rank], basis), S[:, :rank], combine(Zh[:, :rank], right))
 
 
-def triplets_of(left: Tensor, core: Tensor, right: Tensor, rank: int) -> Triplets:
-    """The leading triplets of `leftᴴ core right`, for orthonormal `left` and `right`."""
-    Wh, S, Zh = svd(core)
-    S = S[:, :rank] + 0 * core.real.sum((-2, -1))[:, None]  # Keeps NaN, which `svd` drops.
-    return Triplets(combine(Wh[:, :rank], left), S, combine(Zh[:, :rank], right))
+def from_refined_block(A: Matrix, block: Tensor, rank: int, context: Context) -> Triplets:
+    """The same by `eigh`, which is batched everywhere. The block's large directions come first."""
+    basis, _ = orthonormalize(block, context)
+    image = A.left(basis)
+    count = min(rank + 1, basis.shape[1])
+    weights = ritz_pairs(gram(image), count, Goal(rank), context)[1][:, :rank]
+    return from_image(straightened(combine(weights, basis)), combine(weights, image), context)
+
+
+def from_image(Uh: Tensor, image: Tensor, context: Context) -> Triplets:
+    """From Ritz vectors and `image = Uᴴ A`, whose rows are orthogonal but for rounding."""
+    Vh, lengths = normalize(image, context)
+    return Triplets(Uh, lengths.cummin(1).values, Vh)
+
+
+def straightened(block: Tensor) -> Tensor:
+    """A nearly orthonormal block with that error squared, by Gram-Schmidt to first order."""
+    excess = gram(block).tril_()
+    excess.diagonal(dim1=1, dim2=2).sub_(1).mul_(0.5)
+    return subtract(block, excess, block)
 
 
 def residual_norms(A: Matrix, triplets: Triplets) -> Tensor:
     """`‖A v - σ u‖ / σ₁` for each triplet."""
     Uh, S, Vh = triplets
     unit = magnitude(S, -1)[..., None]
-    return row_norms((A.right(Vh) - S[..., None] * Uh) / unit)
+    return row_norms(torch.addcmul(A.right(Vh), S[..., None], Uh, value=-1).div_(unit))
 
 
-def value_errors(S: Tensor, residuals: Tensor, beyond: Tensor) -> Tensor:
-    """The estimated worst relative error of values `S` whose triplets have these residual norms.
-
-    `beyond` estimates the largest value outside the basis. With a gap to it, the error is of second
-    order in the residual; without one, of first order. Residuals at rounding level count as none.
-    """
-    residuals = (residuals - 16 * eps(S) * S[:, :1]).clamp_min(0)
-    with_gap = residuals**2 / (2 * (S**2 - beyond**2)).clamp_min(tiny(S))
-    return torch.minimum(with_gap, 2 * residuals / S.clamp_min(tiny(S))).amax(-1)
-
-
-def resolvable(squares: Tensor, rank: int) -> Tensor:
-    """Whether the rounding of `A Aᴴ`, of the size of its first eigenvalue, spares the k-th."""
-    return squares[:, rank - 1] > 500 * eps(squares) * squares[:, 0]
-
-
-def fix_phases(U: Tensor, Vh: Tensor, factor: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
-    """Make the largest entry of each column of U real and positive, and multiply both by `factor`.
-
-    The arguments may be overwritten.
-    """
-    if not U.is_complex():
-        (low, at_low), (high, at_high) = U.detach().min(-2), U.detach().max(-2)
-        flip = torch.where(high == -low, at_low < at_high, high < -low)  # The first of equals.
-        sign = torch.where(flip[..., None, :], -factor, factor)
-        return U.mul_(sign), Vh.mul_(sign.mT)
-    pivot = U.abs().argmax(dim=-2, keepdim=True)
-    phase = U.gather(-2, pivot).sgn() * factor
-    U = U * phase.conj()
-    # Rounding must leave the pivot real, and still the largest among ties.
-    largest = U.abs().amax(dim=-2, keepdim=True) * (1 + eps(U))
-    return U.scatter(-2, pivot, largest.to(U.dtype)), Vh * phase.mT
+def worst_residuals(A: Matrix, triplets: Triplets) -> Tensor:
+    """`max(‖A v - σ u‖, ‖Aᴴ u - σ v‖) / σ₁` for each triplet."""
+    return residual_norms(A, triplets).maximum(residual_norms(A.adjoint(), triplets.adjoint()))

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._torch_private import own_buffers, own_parameters
 from ._factors import Factors
 from ._weight_view import READ_ONLY, Source, lazy_weights, weight_view
 
@@ -24,9 +25,9 @@ def factor_parameter(module: Any, name: str, factors: Factors) -> None:
     """Store the parameter `name` as `factors`, which are already of its dtype and device."""
     if name in factored_shapes(module):
         trained = getattr(module, f"{name}_right").requires_grad
-        module._buffers.pop(f"{name}_order", None)
+        own_buffers(module).pop(f"{name}_order", None)
     else:
-        dense = module._parameters.pop(name)
+        dense = own_parameters(module).pop(name)
         trained = dense.requires_grad
         _set_shapes(module, factored_shapes(module) | {name: tuple(dense.shape)})
     for key, value in parameter_state(name, factors).items():

@@ -4,10 +4,8 @@ from typing import Unpack
 
 from torch import Tensor, nn
 
-from .._op.api import low_rank
-from .._op.arguments import Keywords, pack
-from .._op.custom_ops import WARN
-from .._op.dispatch import run
+from .._op.api import LENIENT, low_rank, triplets
+from .._op.arguments import Keywords, check_options
 from .._op.results import SVDResult
 
 
@@ -16,7 +14,7 @@ class RankModule(nn.Module):
 
     def __init__(self, rank: int, **options: Unpack[Keywords]) -> None:
         super().__init__()
-        pack(rank, options)
+        check_options(rank, options)
         self.rank, self.options = rank, options
 
     def extra_repr(self) -> str:
@@ -35,7 +33,7 @@ class ISVD(RankModule):
     """
 
     def forward(self, A: Tensor) -> SVDResult:
-        return SVDResult(*run(A, self.rank, self.options, WARN)[1:4])
+        return triplets(A, self.rank, self.options, LENIENT)
 
 
 class LowRankProjection(RankModule):

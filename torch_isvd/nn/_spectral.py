@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._checks import check_count, check_number
 from .._matrices.foreign import to_dense
-from .._op.arguments import Keywords, pack
+from .._op.arguments import Keywords, check_options
 from .._spectral.core import Function
 from .._spectral.maps import check_function, soft_threshold, spectral_map
 from ._layers import RankModule
@@ -60,7 +60,7 @@ class SoftThreshold(nn.Module):
         **options: Unpack[Keywords],
     ) -> None:
         super().__init__()
-        pack(0, options)
+        check_options(0, options)
         self.max_rank = None if max_rank is None else check_count("max_rank", max_rank)
         self.options = options
         if hasattr(threshold, "__array__"):

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._linalg.precision import doubled_dtype, full_precision, working_dtype
+from .._torch_private import PARAMETER_FLAG
 from ._factors import Factors, balanced, pivoted
 
 READ_ONLY = (
@@ -91,7 +92,7 @@ class WeightView(nn.Parameter):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if (
-            name == "_is_param" and self.factors is None
+            name == PARAMETER_FLAG and self.factors is None
         ):  # nn.Parameter(view) is a tensor of its own.
             vars(self).clear()
             self.__class__ = nn.Parameter  # type: ignore[assignment]

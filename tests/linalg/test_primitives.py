@@ -1,0 +1,32 @@
+"""The torch forms that only particular sizes or devices reach."""
+
+import pytest
+import torch
+
+from torch_isvd._linalg.products import multiply
+from torch_isvd._linalg.small import graded_eigh
+
+from ..matrices import randn
+from ..routes import backend
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+@pytest.mark.parametrize("width", [8, 16])
+@pytest.mark.parametrize("shape", [(1280, 2048), (1300, 2000)])
+def test_products_with_one_large_matrix(shape, width, dtype):
+    A = randn(1, *shape, dtype=dtype)
+    for matrix in (A, A.mH):
+        block = randn(1, width, matrix.shape[1], dtype=dtype)
+        with backend("torch"):
+            torch.testing.assert_close(multiply(block, matrix), block @ matrix, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("choice", ["", "accelerator"])
+@pytest.mark.parametrize(("dtype", "last"), [(torch.float32, 1e-5), (torch.float64, 1e-12)])
+def test_graded_eigh_keeps_values_that_plain_eigh_loses(dtype, last, choice):
+    sizes = last ** torch.linspace(0, 1, 40, dtype=torch.float64)
+    roots = sizes[:, None] * randn(3, 40, 90)
+    with backend(choice):
+        squares, _ = graded_eigh((roots @ roots.mT).to(dtype), 40)
+    exact = torch.linalg.svdvals(roots) ** 2
+    torch.testing.assert_close(squares.double(), exact, rtol=2e-3, atol=0)

@@ -1,0 +1,163 @@
+"""`torch.compile`, `torch.export`, and tensors without data."""
+
+import io
+
+import pytest
+import torch
+from torch._dynamo.testing import CompileCounterWithBackend
+from torch._subclasses import FakeTensorMode
+
+from torch_isvd import KolmogorovNagumo, isvd, isvd_ex, isvdvals, low_rank
+from torch_isvd._op.custom_ops import Given, System
+from torch_isvd._planning.options import Options, Request
+from torch_isvd.nn import ISVD, LowRankProjection
+
+from ..kinds import as_operator
+from ..matrices import decaying, exact_svd, gradient, product, randn
+
+
+@pytest.fixture(autouse=True)
+def _fresh_compiler():
+    torch.compiler.reset()
+
+
+def everything(A, **options):
+    U, S, Vh = isvd(A, 4, **options)
+    info = isvd_ex(A, 2, **options).info
+    sliced = (U[..., :2] @ Vh[..., :2, :]).real.sum() + S[..., 1].sum() + info.residuals.sum()
+    return sliced + low_rank(A, 3, **options).abs().sum() + isvdvals(A, 2, **options).sum()
+
+
+@pytest.mark.parametrize(
+    ("backend", "dtype", "options"),
+    [
+        ("inductor", torch.float32, {}),
+        ("inductor", torch.complex64, {"refine": 3}),
+        ("aot_eager", torch.float64, {"tol": 1e-9, "integrator": KolmogorovNagumo(max_steps=2)}),
+        ("aot_eager", torch.bfloat16, {"refine": 0}),
+    ],
+)
+def test_fullgraph_forward_and_backward(backend, dtype, options):
+    A = decaying(2, 50, 60, dtype=dtype)
+
+    def eager(A):
+        return everything(A, **options)
+
+    compiled = torch.compile(eager, fullgraph=True, backend=backend)
+    torch.testing.assert_close(compiled(A), eager(A), rtol=1e-4, atol=0)
+    torch.testing.assert_close(gradient(compiled, A), gradient(eager, A), rtol=2e-2, atol=1e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"refine": 2}, {"tol": 1e-5}])
+def test_dynamic_shapes_compile_once(options):
+    counter = CompileCounterWithBackend("aot_eager")
+
+    def eager(A):
+        return everything(A, **options)
+
+    compiled = torch.compile(eager, fullgraph=True, dynamic=True, backend=counter)
+    frames = []
+    for shape in [(3, 50, 60), (5, 70, 40), (200, 9, 33)]:
+        A = decaying(*shape)
+        torch.testing.assert_close(gradient(compiled, A), gradient(eager, A))
+        frames.append(counter.frame_count)
+    assert frames == [frames[0]] * 3
+
+
+def test_options_made_inside_the_graph_and_a_warm_start():
+    def function(A, init):
+        return isvd(A, 4, integrator=KolmogorovNagumo(step_size=0.5), init=init, refine=2)
+
+    A = decaying(50, 60)
+    found = torch.compile(function, fullgraph=True, backend="aot_eager")(A, isvd(A, 4))
+    torch.testing.assert_close(found.S, exact_svd(A, 4)[1])
+
+
+def test_an_operator_breaks_the_graph_and_runs_eagerly():
+    A = decaying(50, 60)
+    compiled = torch.compile(lambda A: 2 * isvdvals(as_operator(A), 3), backend="aot_eager")
+    torch.testing.assert_close(compiled(A), 2 * exact_svd(A, 3)[1], rtol=1e-3, atol=0)
+
+
+def test_options_that_change_between_compiled_calls():
+    compiled = torch.compile(
+        lambda A, tol, seed: low_rank(A, 3, tol=tol, seed=seed).sum(), backend="aot_eager"
+    )
+    A = decaying(20, 30, dtype=torch.complex128)
+    exact = gradient(lambda A: product(*exact_svd(A, 3)).sum().real, A)
+    for seed, tol in enumerate([1e-9, 1e-10, 1e-11]):
+        found = gradient(lambda A, seed=seed, tol=tol: compiled(A, tol, seed).real, A)
+        torch.testing.assert_close(found, exact)
+
+
+def test_non_finite_input_gives_nan_under_compile():
+    A = decaying(2, 50, 60)
+    A[0, 0, 0] = torch.nan
+    S = torch.compile(lambda A: isvd(A, 3).S, fullgraph=True, backend="aot_eager")(A)
+    assert S.isnan().tolist() == [[True] * 3, [False] * 3]
+
+
+def test_global_seed_differs_between_compiled_calls():
+    compiled = torch.compile(lambda A: isvdvals(A, 3, seed=None, refine=0), fullgraph=True)
+    A = decaying(50, 60)
+    assert not torch.equal(compiled(A), compiled(A))
+
+
+def test_generator_under_compile_gets_a_clear_message():
+    generator = torch.Generator()
+    compiled = torch.compile(lambda A: isvd(A, 3, seed=generator), fullgraph=True, backend="eager")
+    with pytest.raises(Exception, match=r"seed cannot be a torch\.Generator"):
+        compiled(decaying(50, 60))
+
+
+def test_double_backward_under_compile_raises():
+    A = decaying(20, 30).requires_grad_()
+    loss = torch.compile(lambda A: isvdvals(A, 2).prod(), fullgraph=True, backend="aot_eager")(A)
+    with pytest.raises(RuntimeError, match=r"double backward|create_graph|does not require grad"):
+        torch.autograd.grad(loss, A, create_graph=True)[0].square().sum().backward()
+
+
+@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize("module", [ISVD(3), LowRankProjection(3, refine=2)])
+def test_export_with_dynamic_shapes_saves_and_trains(module, strict):
+    dims = dict.fromkeys(range(3), torch.export.Dim.AUTO)
+    program = torch.export.export(
+        module, (randn(2, 50, 60),), dynamic_shapes=(dims,), strict=strict
+    )
+    torch.export.save(program, file := io.BytesIO())
+    exported, A = torch.export.load(file).module(), decaying(4, 70, 45)
+    torch.testing.assert_close(exported(A), module(A))
+    found, expected = (gradient(lambda A, f=f: f(A)[0].sin().sum(), A) for f in (exported, module))
+    torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.complex64])
+def test_meta_tensors(dtype):
+    A = torch.empty(2, 50, 60, device="meta", dtype=dtype, requires_grad=True)
+    everything(A).backward()
+    assert (A.grad.shape, A.grad.dtype, A.grad.device) == (A.shape, dtype, A.device)
+
+
+def test_fake_cuda_tensors():
+    with FakeTensorMode():
+        U, S, Vh = isvd(torch.empty(2, 50, 60, device="cuda", dtype=torch.float16), 4)
+    assert (U.shape, S.shape, Vh.shape) == ((2, 50, 4), (2, 4), (2, 4, 60))
+    assert (U.device.type, U.dtype) == ("cuda", torch.float32)
+
+
+@pytest.mark.parametrize(
+    "wanted",
+    [
+        Request(info=True, derivative=True),
+        Request(core=True, product=True, derivative=True, keeps_tail=True),
+    ],
+)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+def test_opcheck(dtype, wanted):
+    A, ops = decaying(2, 30, 40, dtype=dtype), torch.ops.torch_isvd
+    U, S, Vh = isvd(A, 3)
+    arguments = (A.clone().requires_grad_(), *Given(), *Options(3), *wanted)
+    assert set(torch.library.opcheck(ops.truncated_svd, arguments).values()) == {"SUCCESS"}
+    system = System(A, U, torch.diag_embed(S).to(dtype), Vh, U + 1, Vh.mT + 1, None, None)
+    arguments = (*system, None, None, None, False)
+    assert set(torch.library.opcheck(ops.tail_solve, arguments).values()) == {"SUCCESS"}

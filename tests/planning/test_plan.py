@@ -1,0 +1,91 @@
+"""The planner's choices, where they are clear."""
+
+import pytest
+import torch
+
+from torch_isvd import KolmogorovNagumo, isvd_ex
+from torch_isvd._linalg.context import Context
+from torch_isvd._matrices.dense import Dense
+from torch_isvd._planning.attempt import Decay, Route
+from torch_isvd._planning.costs import ACCELERATOR, CPU, CPU_WITH_KERNELS, Access, Problem
+from torch_isvd._planning.options import Options
+from torch_isvd._planning.plan import make_plan
+from torch_isvd._stages.glance import glance
+
+from ..matrices import power_law, with_spectrum
+
+
+def plan(shape, rank, profile=CPU_WITH_KERNELS, access=Access.ENTRIES, limit=2**40, **options):
+    problem = Problem(*shape, torch.float32, access, profile, has_doubles=True)
+    return make_plan(problem, Options(rank, **options), limit, vectors=False)
+
+
+@pytest.mark.parametrize("profile", [CPU, CPU_WITH_KERNELS, ACCELERATOR])
+@pytest.mark.parametrize(
+    ("shape", "rank", "is_direct"),
+    [
+        ((1, 5, 8), 2, True),
+        ((8, 64, 64), 8, True),
+        ((100_000, 3, 3), 2, True),
+        ((1, 2048, 2048), 700, True),
+        ((1, 4096, 4096), 64, False),
+    ],
+)
+def test_direct_where_it_is_cheapest(shape, rank, is_direct, profile):
+    assert plan(shape, rank, profile).attempts[0].route.is_direct == is_direct
+
+
+@pytest.mark.parametrize("options", [{"sketches": 2}, {"oversample": 4}, {"power_iters": 1}])
+def test_never_direct_when_the_caller_chose_the_method(options):
+    assert not any(x.route.is_direct for x in plan((8, 64, 64), 8, **options).attempts)
+
+
+def test_narrow_blocks_only_where_passes_and_launches_are_cheap():
+    def width(**settings):
+        return plan((1, 4096, 4096), 64, **settings).attempts[0].width
+
+    assert width() < 64
+    assert width(access=Access.CHEAP_PASSES) < 64
+    assert width(access=Access.DEAR_PASSES) > 64
+    assert width(profile=ACCELERATOR) > 64
+    assert width(oversample=3) == 67
+
+
+def test_an_accelerator_takes_no_batched_svd():
+    attempts = plan((1000, 48, 48), 8, ACCELERATOR).attempts
+    assert Route.SVD not in [attempt.route for attempt in attempts]
+
+
+def test_a_direct_route_that_does_not_fit_gives_way_to_a_sketched_one():
+    assert plan((1, 300, 300), 4, limit=10**6).attempts[0].route is Route.LANCZOS
+
+
+def test_sketched_routes_integrate_by_the_papers_fixed_point():
+    chosen = plan((1, 4096, 4096), 64)
+    assert chosen.sketches > 1
+    assert isinstance(chosen.integrator, KolmogorovNagumo)
+
+
+def test_a_slow_iteration_switches_to_the_direct_route_early():
+    values = torch.cat(
+        [power_law(12, 0.5), torch.linspace(0.28, 0.279, 40), power_law(700, 0.5)[13:661]]
+    )
+    info = isvd_ex(with_spectrum(values, 700, 720, dtype=torch.float32).requires_grad_(), 16).info
+    assert info.direct
+    assert info.converged
+    assert 0 < info.refinement_steps < 20
+
+
+@pytest.mark.parametrize(
+    ("values", "rank", "decay"),
+    [
+        (power_law(400, 0.1), 8, Decay.FLAT),
+        (power_law(400, 0.5), 8, Decay.SLOW),
+        (power_law(400, 1), 8, Decay.SLOW),
+        (power_law(400, 2), 4, Decay.FAST),
+        (power_law(400, 2), 100, Decay.STEEP),
+    ],
+)
+def test_a_glance_tells_how_fast_the_spectrum_falls(values, rank, decay):
+    A = with_spectrum(values, 4, 400, 500, dtype=torch.float32)
+    assert glance(Dense(A), rank, Context(0, A.device)) is decay

@@ -1,0 +1,50 @@
+"""Ways to send a call down a route, or to a backend, that the planner might not choose."""
+
+import contextlib
+from unittest import mock
+
+from torch_isvd import _backend
+from torch_isvd._planning import plan
+from torch_isvd._planning.attempt import Start
+
+BACKENDS = [backend.value for backend in _backend.Backend]
+
+
+def backend(name):
+    """As if `TORCH_ISVD_BACKEND` had been `name`."""
+    return mock.patch.object(_backend, "CHOICE", _backend.Backend(name))
+
+
+def _wide(candidates):
+    wide = candidates.wide_lanczos()
+    return [wide, wide._replace(start=Start.RENEWED)]
+
+
+def _narrow(width):
+    def attempts(candidates):
+        has_room = candidates.options.rank + 3 * width <= candidates.problem.rows
+        return [candidates.narrow_lanczos(width)] * has_room + _wide(candidates)
+
+    return attempts
+
+
+ROUTES = {
+    "direct": lambda candidates: candidates.direct(),
+    "wide": _wide,
+    "narrow": _narrow(8),
+    "narrow 16": _narrow(16),
+    "subspace": lambda candidates: [candidates.subspace(6), *candidates.direct()],
+}
+
+
+@contextlib.contextmanager
+def route(name):
+    """Adaptive work takes this route of `ROUTES` first. With `None`, the planner chooses."""
+    if name is None:
+        yield
+        return
+    with (
+        mock.patch.object(plan, "_cold", ROUTES[name]),
+        mock.patch.object(plan, "_cached_plan", plan._cached_plan.__wrapped__),
+    ):
+        yield

@@ -1,0 +1,23 @@
+"""Which singular values count as zero, and which as tied."""
+
+from torch import Tensor
+
+from .._linalg.blocks import eps
+
+
+def zero_share(S: Tensor) -> float:
+    """Values, or differences of values, up to this share of the first are its rounding error."""
+    return 8 * eps(S)
+
+
+def tie_share(S: Tensor) -> float:
+    """Values this close, relatively, count as equal: dividing by less would magnify rounding."""
+    return eps(S) ** 0.6
+
+
+def zero_level(S: Tensor) -> Tensor:
+    return zero_share(S) * S[..., :1]
+
+
+def tie_level(S: Tensor) -> Tensor:
+    return zero_level(S).add(S, alpha=tie_share(S))

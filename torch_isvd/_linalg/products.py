@@ -1,0 +1,136 @@
+"""Products of `(batch, rows, columns)` tensors: by a kernel where that is quicker, else by torch.
+
+The first factor may have a batch of 1, which the others share.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _backend
+from .._kernels import calls, library
+from .blocks import LONG_SUM, is_column_major
+
+# Past these sizes BLAS runs at full speed, and can use wider vectors than the kernels have.
+_KERNEL_WIDTH = 96
+_KERNEL_SIDE = 1024
+
+SKINNY_SUM = 1024
+"""The most terms in one sum of a skinny product, which BLAS adds one by one."""
+
+_LARGE = 2**21  # Entries of a matrix that do not fit in a CPU's cache beside the blocks.
+_NARROW = 16  # The width from which BLAS prefers a large matrix as its first operand.
+_STRIP = 256  # Columns; a row of them is a few cache lines.
+_GRAM_TILE = 256  # Halving a smaller Gram matrix saves less than joining its tiles costs.
+
+
+def multiply(block: Tensor, A: Tensor) -> Tensor:
+    """`block @ A`."""
+    if A.shape[1] > LONG_SUM:
+        return _in_panels(A.shape[1], lambda part: multiply(block[..., part], A[:, part]))
+    if _suits_kernel(block, A):
+        return calls.multiply(block, A)
+    if A.is_conj():  # A batched product would make a conjugated copy of the matrix.
+        return multiply(block.conj().resolve_conj(), A.conj()).conj().resolve_conj()
+    if A.shape[1] > SKINNY_SUM and is_skinny(block.shape[1], A.shape[2], A):
+        return _in_panels(A.shape[1], lambda x: multiply(block[..., x], A[:, x]), SKINNY_SUM)
+    if A.shape[0] == 1 and A.numel() > _LARGE and not _backend.is_accelerator(A.device):
+        return _multiply_large(block, A)
+    return torch.bmm(block.expand(A.shape[0], -1, -1), A)
+
+
+def multiply_twice(block: Tensor, A: Tensor, scale: Tensor, image: Tensor | None = None) -> Tensor:
+    """`block @ A @ Aᴴ / scale²`, divided at each step so that nothing overflows.
+
+    `image`, if given, receives `block @ A / scale`.
+    """
+
+    def part_of(where: Any) -> Tensor | None:
+        return None if image is None else image[where]
+
+    if A.shape[2] > LONG_SUM:
+        return _in_panels(
+            A.shape[2], lambda x: multiply_twice(block, A[..., x], scale, part_of((..., x)))
+        )
+    operands = (A, scale) if image is None else (A, scale, image)
+    if _suits_kernel(block, A) and A.shape[1] <= LONG_SUM and library.takes(*operands):
+        return calls.multiply_twice(block, A, scale, image)
+    count = _LARGE // (A.shape[1] * A.shape[2])
+    if 1 < count < A.shape[0] // 2 and not _backend.is_accelerator(A.device):
+        # A few matrices at a time, so that the second product finds them in the cache.
+        parts = (slice(start, start + count) for start in range(0, A.shape[0], count))
+        return torch.cat([multiply_twice(block[x], A[x], scale[x], part_of(x)) for x in parts])
+    between = multiply(block, A).div_(scale)
+    if image is not None:
+        image.copy_(between)
+    return multiply(between, A.mH).div_(scale)
+
+
+def combine(weights: Tensor, block: Tensor) -> Tensor:
+    """`weights @ block` in the layout of `block`, so that no product pays for a transpose."""
+    if is_column_major(block):
+        return multiply(block.mT, weights.mT).mT
+    return calls.multiply(weights, block) if _suits_kernel(weights, block) else weights @ block
+
+
+def subtract(block: Tensor, weights: Tensor, basis: Tensor) -> Tensor:
+    """`block - weights @ basis` in one pass."""
+    if is_column_major(block):
+        return subtract(block.mT, basis.mT, weights.mT).mT
+    if _suits_kernel(weights, basis) and library.takes(block, basis):
+        return calls.subtract_product(block, weights, basis)
+    return torch.baddbmm(block, weights, basis, alpha=-1)
+
+
+def project_out(block: Tensor, basis: Tensor) -> Tensor:
+    """The part of `block` that is orthogonal to the orthonormal rows of `basis`."""
+    return subtract(block, multiply(block, basis.mH), basis)
+
+
+def gram(block: Tensor) -> Tensor:
+    """`block @ blockᴴ`, computing only one of each pair of large off-diagonal tiles."""
+    _, rows, length = block.shape
+    if length > LONG_SUM:
+        return _in_panels(length, lambda part: gram(block[..., part]))
+    if rows <= _KERNEL_SIDE and library.takes(block):
+        return calls.gram(block)
+    if rows < _NARROW:
+        return multiply(block, block.mH)
+    if rows < _GRAM_TILE or _backend.is_accelerator(block.device):
+        return torch.bmm(block, block.mH)
+    top, bottom = block[:, : rows // 2], block[:, rows // 2 :]
+    corner = bottom @ top.mH
+    upper = torch.cat([gram(top), corner.mH], dim=-1)
+    return torch.cat([upper, torch.cat([corner, gram(bottom)], dim=-1)], dim=-2)
+
+
+def is_skinny(rows: int, columns: int, operand: Tensor) -> bool:
+    """Whether a product with so small a result goes to the unblocked loops of a CPU's BLAS."""
+    return max(rows, columns) < _NARROW and operand.is_cpu and not library.takes(operand)
+
+
+def _suits_kernel(block: Tensor, A: Tensor) -> bool:
+    return block.shape[1] <= _KERNEL_WIDTH and library.takes(block, A)
+
+
+def _in_panels(length: int, partial: Callable[[slice], Tensor], step: int = LONG_SUM) -> Tensor:
+    """The sum of `partial` over slices of `length` that are short enough to be summed at once."""
+    total = partial(slice(step))
+    for start in range(step, length, step):
+        total += partial(slice(start, start + step))
+    return total
+
+
+def _multiply_large(block: Tensor, A: Tensor) -> Tensor:
+    """`block @ A` for one large matrix, in the form that a CPU's BLAS runs quickest."""
+    width, by_columns = block.shape[1], is_column_major(A)
+    # Strips help when they are contiguous, and when rows 4 KiB apart compete for cache sets.
+    collide = A.stride(1) * A.dtype.itemsize % 4096 == 0
+    if (width >= _NARROW if by_columns else collide) and A.shape[2] % _STRIP == 0:
+        strips = A[0].unflatten(1, (-1, _STRIP)).transpose(0, 1)
+        return torch.bmm(block.expand(len(strips), -1, -1), strips).transpose(0, 1).flatten(1)[None]
+    if width >= _NARROW:
+        return torch.bmm(A.mT, block.mT).mT
+    return torch.bmm(A.mT, block.contiguous().mT).mT if by_columns else torch.bmm(block, A)

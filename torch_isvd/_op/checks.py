@@ -1,0 +1,52 @@
+"""What the entry points raise or warn about, once the values are known."""
+
+import torch
+from torch import Tensor
+
+from .._convergence import warn
+from .._planning.options import Options, Request
+from .._stages.outcome import Outcome
+
+
+def report(outcome: Outcome, options: Options, request: Request) -> None:
+    """Raise or warn as `request` asks. `outcome` has the caller's batch shape."""
+    if outcome.finite is None or outcome.converged is None:  # Every matrix converged.
+        return
+    if request.raises:
+        require_finite(outcome.finite)
+    if request.warns and (options.tol is not None or options.refine is None):
+        _warn_unconverged(outcome, outcome.finite & ~outcome.converged, options)
+
+
+def require_finite(finite: Tensor) -> None:
+    """Raise `ValueError` naming the first matrix that is not finite."""
+    if finite.all():
+        return
+    bad = (~finite).nonzero().tolist()
+    name = "A" if finite.ndim == 0 else f"A[{', '.join(map(str, bad[0]))}]"
+    others = f" (and {len(bad) - 1} more of the batch)" if len(bad) > 1 else ""
+    raise ValueError(
+        f"the matrix {name}{others} is non-finite: it contains NaN or inf, or its norm overflows "
+        "its dtype; isvd_ex gives NaN for such a matrix instead of raising"
+    )
+
+
+def _warn_unconverged(outcome: Outcome, missed: Tensor, options: Options) -> None:
+    if not missed.any():
+        return
+    assert outcome.refinement_steps is not None
+    steps = f"{int(outcome.refinement_steps[missed].max())} refinement steps"
+    text = f"{int(missed.sum())} of {missed.numel()} matrices did not reach "
+    worst = 0.0 if outcome.residuals is None else float(outcome.residuals[missed].max())
+    if options.tol is not None and worst > options.tol:
+        dtype = outcome.U.dtype.to_real()
+        text += (
+            f"tol={options.tol:g}: the worst residual is {worst:.2e} after {steps}; raise tol, "
+            f"refine or oversample ({dtype} stops near {10 * torch.finfo(dtype).eps:.0e})"
+        )
+    else:
+        limits = [name for name in ("refine", "max_memory") if getattr(options, name) is not None]
+        text += (
+            f"an estimated error of 1 % in {steps}; raise {' or '.join([*limits, 'oversample'])}"
+        )
+    warn(text)

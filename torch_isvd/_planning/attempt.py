@@ -1,0 +1,57 @@
+"""One way of going about a decomposition."""
+
+import enum
+from typing import NamedTuple
+
+
+class Route(enum.Enum):
+    GRAM = "eigh of G = A Aᴴ"
+    DOUBLED_GRAM = "eigh of G, formed in twice the precision"
+    SVD = "the full SVD"
+    PAPER = "sketches, integrated and not refined"
+    LANCZOS = "sketches, refined by block Lanczos: the fewest products"
+    SUBSPACE = "sketches, refined by shifted subspace iteration: the smallest eigenproblem"
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the matrix is factored with no sketch."""
+        return self in (Route.GRAM, Route.DOUBLED_GRAM, Route.SVD)
+
+
+class Start(enum.Enum):
+    """Where a sketched route starts, besides its random sketches."""
+
+    COLD = "nowhere else"
+    CHECKED = "`init`, multiplied once, while narrow sketches search for what it misses"
+    JOINED = "`init`, refined together with narrow sketches"
+    RENEWED = "the attempt before, whose basis had gathered too much rounding error"
+
+
+class Decay(enum.Enum):
+    """How the singular values fall near the cut. SLOW, unless a glance says otherwise."""
+
+    FLAT = "as in noise and in trained weights"
+    SLOW = "as j^-0.5 or 1 / j"
+    FAST = "as 1 / j² or geometrically"
+    STEEP = "fast, and to below what G resolves"
+
+
+class Attempt(NamedTuple):
+    """A route with every choice made. The sizes and costs are 0 on a direct route."""
+
+    route: Route
+    cost: float
+    """Seconds, as expected."""
+    start: Start = Start.COLD
+    width: int = 0
+    """The rows of the block that each step multiplies."""
+    capacity: int = 0
+    """The most rows that the basis may hold."""
+    steps: int = 0
+    """As expected."""
+    first_steps: int = 0
+    """The steps before the judge is first asked."""
+    step_cost: float = 0.0
+    check_cost: float = 0.0
+    keeps_images: bool = False
+    """Whether `Q A` is stored as the steps compute it, which saves the last pass over A."""

@@ -1,0 +1,134 @@
+"""Every private PyTorch name that the package uses, each with the reason. Check these first on a
+new PyTorch release."""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+
+_KEYS, _functorch = torch._C.DispatchKey, torch._C._functorch
+
+is_transforming: Callable[[], bool] = torch._C._are_functorch_transforms_active
+"""Whether a `torch.func` transform is running."""
+
+
+def is_mapping() -> bool:
+    """Whether `vmap` is one of them."""
+    levels = _functorch.get_interpreter_stack() or ()
+    return any(level.key() == _functorch.TransformType.Vmap for level in levels)
+
+
+def is_plain(*tensors: Tensor | None) -> bool:
+    """Whether these hold real data that nothing is tracing, so the dispatcher can be skipped."""
+    for tensor in tensors:
+        if tensor is None:
+            continue
+        if type(tensor) not in (Tensor, nn.Parameter) or tensor.is_meta:
+            return False
+        if not torch._C._has_storage(tensor):  # As under `jacobian(vectorize=True)`.
+            return False
+    return not (is_transforming() or torch._C._len_torch_dispatch_stack() or torch._C._is_tracing())
+
+
+def is_differentiated(tensor: Tensor) -> bool:
+    """Whether a derivative may be asked of what is computed from `tensor`, in either mode."""
+    if tensor.requires_grad and torch.is_grad_enabled():
+        return True
+    if is_transforming():  # A mapped tensor hides what the transforms outside `vmap` want.
+        kinds = (_functorch.TransformType.Grad, _functorch.TransformType.Jvp)
+        return any(level.key() in kinds for level in _functorch.get_interpreter_stack())
+    # A compiled graph enters forward mode's only level without telling `forward_ad`.
+    may_be_dual = forward_ad._current_level >= 0 or torch.compiler.is_compiling()
+    return may_be_dual and forward_ad.unpack_dual(tensor, level=0).tangent is not None
+
+
+beneath_autograd: Callable[[], Any] = torch._C._AutoDispatchBelowADInplaceOrView
+"""A context with the state of a built-in op's kernel: nothing is recorded, and no view tracked."""
+
+
+@contextlib.contextmanager
+def conjugation_on() -> Iterator[None]:
+    """Beneath a dispatch mode, as in a compiled graph's first run, PyTorch has switched off the
+    keys that apply lazy conjugation, and would silently ignore every `.mH` on complex tensors."""
+    exclude = torch._C._SetExcludeDispatchKeyGuard
+    with exclude(_KEYS.Conjugate, False), exclude(_KEYS.Negative, False):
+        yield
+
+
+def apply_quickly(function: Any, *inputs: Any) -> Any:
+    """`function.apply`, without the 50 µs that it spends on `forward`'s signature in each call."""
+    if is_plain(inputs[0]):
+        return super(torch.autograd.Function, function).apply(*inputs)
+    return function.apply(*inputs)
+
+
+def forward_mode_on() -> contextlib.AbstractContextManager[Any]:
+    """PyTorch runs `jvp` with forward mode off, so forward over forward would lose terms."""
+    return forward_ad._set_fwd_grad_enabled(True)
+
+
+def never_compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """`torch.compiler.disable`, without the second and a half that importing the compiler takes."""
+    disabled: list[Callable[Parameters, Result]] = []
+
+    @functools.wraps(function)
+    def call(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
+        if "torch._dynamo" not in sys.modules:
+            return function(*args, **kwargs)
+        if not disabled:
+            disabled.append(torch.compiler.disable(function))
+        return disabled[0](*args, **kwargs)
+
+    return call
+
+
+def break_graph(message: str) -> None:
+    """The one way that a message of ours survives `fullgraph=True`."""
+    torch._dynamo.graph_break(msg=message)
+
+
+def register_namedtuple(kind: type, name: str) -> None:
+    """Without this, `torch.export.save` refuses a model that returns a `kind`."""
+    torch.utils._pytree._register_namedtuple(kind, serialized_type_name=name)
+
+
+MKLDNN_LAYOUT: torch.layout = torch._mkldnn  # type: ignore[attr-defined]
+
+AttentionOutput = nn.modules.linear.NonDynamicallyQuantizableLinear
+"""The class of `MultiheadAttention.out_proj`, whose weight is read and whose forward never runs."""
+
+COMPILED_MODULE = "_orig_mod"
+"""The name under which `torch.compile` holds the module that it wraps."""
+
+PARAMETERS = "_parameters"
+"""Where `vars(module)` holds its own parameters."""
+
+PARAMETER_FLAG = "_is_param"
+"""The attribute by which a tensor subclass counts as a parameter."""
+
+
+# The public accessors run a module's hooks and properties, and skip entries that are `None`.
+
+
+def own_parameters(module: nn.Module) -> dict[str, Any]:
+    return module._parameters
+
+
+def own_buffers(module: nn.Module) -> dict[str, Any]:
+    return module._buffers
+
+
+def own_modules(module: nn.Module) -> dict[str, Any]:
+    return module._modules
+
+
+def has_hooks(module: nn.Module) -> bool:
+    return any(value for name, value in vars(module).items() if "_hooks" in name)
