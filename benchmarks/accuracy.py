@@ -212,7 +212,7 @@ def _print_gradients(batches: Iterable[tuple[str, Tensor, int]]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["values", "gradients", "minilm"])
-    parser.add_argument("--seeds", nargs=2, type=int, default=[1000, 1130], metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", nargs=2, type=int, default=[1000, 1140], metavar=("FROM", "TO"))
     parser.add_argument("--entries", type=int, default=2**20, help="in each batch")
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     arguments = parser.parse_args()

@@ -1,7 +1,9 @@
 """What `truncate` costs beside an `isvd` call that knew the rank."""
 
 import argparse
+from collections import defaultdict
 from collections.abc import Callable, Iterator
+from statistics import median
 
 import torch
 
@@ -28,17 +30,11 @@ def matrices(shapes: list[tuple[int, ...]]) -> Iterator[tuple[str, str, torch.Te
             yield " × ".join(map(str, A.shape)), name, A
 
 
-def compare(A: torch.Tensor, name: str, value: float, rounds: int) -> list[object]:
+def compare(A: torch.Tensor, name: str, value: float, rounds: int) -> float:
     rank = int(truncate(A, **{name: value}).rank.max())
     calls = {"truncate": lambda: truncate(A, **{name: value}), "isvd": lambda: isvd(A, rank)}
     ours, known = interleaved(calls, rounds, budget=1).values()
-    return [
-        f"{name}={value}",
-        rank,
-        f"{1e3 * ours:.1f}",
-        f"{1e3 * known:.1f}",
-        f"{ours / known:.2f}",
-    ]
+    return ours / known
 
 
 def main() -> None:
@@ -47,12 +43,14 @@ def main() -> None:
     shapes, rounds = ([(50, 60)], 1) if parser.parse_args().quick else (SHAPES, 5)
     torch.manual_seed(0)
     print(machine())
+    ratios = defaultdict(list)
+    for shape, _, A in matrices(shapes):
+        ratios[shape] += [compare(A, *criterion, rounds) for criterion in CRITERIA]
     print_table(
-        ["Shape", "Values", "Criterion", "Rank", "`truncate`, ms", "`isvd`, ms", "Ratio"],
+        ["Shape", "Median ratio", "Worst", "Within 2 times"],
         (
-            [shape, spectrum, *compare(A, *criterion, rounds)]
-            for shape, spectrum, A in matrices(shapes)
-            for criterion in CRITERIA
+            [shape, f"{median(x):.1f}", f"{max(x):.1f}", f"{sum(y <= 2 for y in x)} of {len(x)}"]
+            for shape, x in ratios.items()
         ),
     )
 

@@ -30,7 +30,8 @@ Solve = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 def _suits_kernel(first: Tensor, second: Tensor) -> bool:
     """Whether these are many matrices, and their product will not be differentiated again."""
-    is_many = first.ndim == 3 and is_plain(first, second) and len(first) >= _KERNEL_BATCH
+    count = first.shape[0] if first.ndim == 3 else 0
+    is_many = type(count) is int and count >= _KERNEL_BATCH and is_plain(first, second)
     return is_many and not (is_differentiated(first) or is_differentiated(second))
 
 

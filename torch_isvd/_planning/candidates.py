@@ -17,6 +17,7 @@ _WIDE_DEPTH = (
 )
 _SUBSPACE_SIDE = 128  # Up to here, fixed work would spend most of its time in Lanczos's `eigh`.
 _VECTOR_STEPS = 1.6  # Vectors take about this many times the steps that values do.
+_SOLVER_STEPS = 10  # Of the derivative's solve, counted as if all its rows stayed active.
 _SEARCH_STEPS = (3, 8, 24)  # Beside a warm start: the fewest, those expected, and the most.
 
 
@@ -123,6 +124,9 @@ class Candidates(NamedTuple):
         keeps_images &= self.options.max_memory is None and not problem.profile.is_accelerator
         extraction = problem.extraction(rank) * (0.5 if keeps_images else 1)
         cost = (steps + 1.5) * step + (1 + (steps > 2)) * check + extraction  # With the sketches.
+        if self.is_precise and self.options.tol is None and problem.profile.eigh_kernel is None:
+            # After LAPACK's direct route the derivative is nearly free; after this one it is not.
+            cost += min(_SOLVER_STEPS * problem.solver_step(rank), problem.gram_route(rank))
         first = (
             math.ceil(rank / width) + 1
         )  # The earliest that a quickly falling spectrum can pass.

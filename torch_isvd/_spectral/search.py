@@ -4,6 +4,7 @@ An accurate decomposition should be paid for once. So rough probes, each a few p
 first and predict the rank. Every call starts from the factors of the one before.
 """
 
+import bisect
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -16,6 +17,11 @@ from .._matrices.norms import squared_norm
 from .._matrices.operator import Operator
 from .._matrices.product import Product
 from .._op.arguments import Keywords, check_init
+from .._op.dispatch import is_dense
+from .._planning.memory import device_memory
+from .._planning.options import Options
+from .._planning.plan import make_plan
+from .._stages.batches import dense_problem
 from . import engine
 from .rule import Rule, Spectrum
 
@@ -25,11 +31,8 @@ _PROBE_SHARE = 0.87  # Of a slowly falling value, a probe finds about this much.
 _TRUSTED_REACH = 1.5  # A prediction is believed up to this multiple of the values seen.
 _MARGIN = 1.15  # Spare triplets cost far less than the second call that a near miss needs.
 _LEAST_GROWTH = 1.5  # After a miss. It keeps the number of calls logarithmic.
-
-# Above the short side over this, a call costs about one dense factorization whatever its rank. Then
-# probes save nothing, and a wide margin is nearly free.
-_HIGH_RANK = 8
-_HIGH_RANK_MARGIN = 2
+_MOST_GROWTH = 6  # A prediction from far below is too rough to be followed further than this.
+_CHEAP_RANK = 1.4  # A first direct call may cost this many times one at rank 1.
 
 
 class Found(NamedTuple):
@@ -73,30 +76,44 @@ def search(
         spectrum = observe(factors)
         return Found(factors, spectrum, rule.apply(spectrum)[0])
 
-    wanted = count
     if U is not None and U.shape[-1] > 0:
         wanted = U.shape[-1]
     elif rule.limit <= _FIRST_PROBE // 2:  # The probe would cost as much as the answer.
         wanted = rule.limit
     else:
         width = _FIRST_PROBE
-        while width * _HIGH_RANK <= count:
+        # A direct call costs little more than a probe would, and may settle the rank at once.
+        while not (wanted := _cheap_direct_rank(A, width)):
             with torch.no_grad():
                 probe = engine.triplets(A, width, started(width, _rough(options)), strict=False)
             wanted = _predict(rule.with_cutoffs_times(_PROBE_SHARE), observe(probe))
-            if wanted <= _TRUSTED_REACH * width:
+            width, probed = min(_PROBE_GROWTH * width, wanted, count), width
+            if wanted <= _TRUSTED_REACH * probed or _cheap_direct_rank(A, width):
+                wanted = min(wanted, _MOST_GROWTH * probed)
                 break
-            width = min(_PROBE_GROWTH * width, wanted)
 
     while True:
-        margin = _HIGH_RANK_MARGIN if wanted * _HIGH_RANK > count else _MARGIN
-        rank = min(math.floor(margin * wanted) + 1, rule.limit)  # One more shows where to cut.
+        rank = min(math.floor(_MARGIN * wanted) + 1, rule.limit)  # One more shows where to cut.
         factors = decompose(rank, started(rank, options))
         spectrum = observe(factors)
         ranks, settled = rule.apply(spectrum)
         if settled.all():
             return Found(factors, spectrum, ranks)
-        wanted = max(_predict(rule, spectrum), math.ceil(_LEAST_GROWTH * rank))
+        wanted = min(_predict(rule, spectrum), _MOST_GROWTH * rank)
+        wanted = max(wanted, math.ceil(_LEAST_GROWTH * rank))
+
+
+def _cheap_direct_rank(A: Tensor | Operator, rank: int) -> int:
+    """The highest rank that costs little more than the lowest, if `rank` goes direct; else 0."""
+    count = min(A.shape[-2:])
+    if not (isinstance(A, Tensor) and is_dense(A)):
+        return count if 2 * rank > count else 0
+    problem, limit = dense_problem(A), device_memory(A.device)
+    plan = make_plan(problem._replace(batch=1), Options(min(rank, count)), limit, vectors=False)
+    if 2 * rank <= count and not plan.attempts[0].route.is_direct:
+        return 0
+    most = _CHEAP_RANK * problem.gram_route(1)
+    return max(1, bisect.bisect(range(1, count + 1), most, key=problem.gram_route))
 
 
 def _predict(rule: Rule, spectrum: Spectrum) -> int:

@@ -55,7 +55,7 @@ def decompose_directly(A: Dense, route: Route, job: Job, *, may_give_up: bool) -
             triplets = _from_left_vectors(A, vectors[:, :rank], values[:, :1], context)
         found = Found(triplets, values[:, 0].isfinite(), direct=True)
     if request.derivative and rank < A.rows:
-        found.tail_values = values[:, rank:count] / magnitude(values[:, :1], 1)
+        found.tail_values = values[:, rank:] / values[:, :1].clamp_min(tiny(values))
         found.tail_vectors = vectors[:, rank:] if request.keeps_tail else None
     return found
 
