@@ -38,7 +38,6 @@ _ERROR = 4e-3  # Of each solution. With the forward's share, the gradient stays 
 _MAX_STEPS = 3000  # Twice what the least gap that counts as one takes, at float64's accuracy.
 _GROWTH = (1 + DAMPING) ** 2  # Of a σ² that does not stand clear.
 _KERNEL_ENTRIES = 2**15  # Up to here, a matrix's whole solve stays in one core's cache.
-_KERNEL_LENGTH = 2048  # And up to here its sums, which have one level, lose only a few digits.
 _CG_SHARE = 0.4  # Of Chebyshev's work: rows finish early, and isolated values cost CG little.
 
 
@@ -74,7 +73,7 @@ def solve_tail_dense(
     batch, rows, columns = A.shape
     if b.numel() == 0:
         return torch.empty_like(b), torch.empty_like(c)
-    is_small = rows * columns <= _KERNEL_ENTRIES and max(rows, columns) <= _KERNEL_LENGTH
+    is_small = rows * columns <= _KERNEL_ENTRIES
     if is_small and effort.refine is None and not center and library.takes(A, *triplets, b, c):
         shares = _GROWTH, zero_share(A), tie_share(A)
         if rows <= columns:

@@ -52,11 +52,12 @@ def gram(A: Tensor) -> Tensor:
     return _summed(out, parts)
 
 
-def orthonormalize(block: Tensor) -> tuple[Tensor, Tensor]:
+def orthonormalize(block: Tensor, *, overwrite: bool = False) -> tuple[Tensor, Tensor]:
     """Orthonormal rows and a lower triangle whose product is `block`."""
     batch, width, length = block.shape
     _require(width <= length, block)
-    basis, factor = block.new_empty(block.shape), block.new_empty((batch, width, width))
+    basis = block if overwrite and block.is_contiguous() else block.new_empty(block.shape)
+    factor = block.new_empty((batch, width, width))
     work = 4 * batch * width * width * length
     run(Kernel.ORTHONORMALIZE, basis, factor, block, batch=batch, work=work)
     return basis, factor

@@ -48,8 +48,14 @@ def orthonormalize(block: Tensor, context: Context, accuracy: float = 0.0) -> tu
 
 
 def normalize(block: Tensor, context: Context) -> tuple[Tensor, Tensor]:
-    """`orthonormalize` for rows that should be orthogonal already: the basis and their lengths."""
-    if context.reads_freely and not _suits_kernel(block):
+    """`orthonormalize` for rows that should be orthogonal already: the basis and their lengths.
+
+    `block` may be overwritten.
+    """
+    if _suits_kernel(block):
+        basis, factor = calls.orthonormalize(block, overwrite=True)
+        return basis, factor.diagonal(dim1=1, dim2=2)
+    if context.reads_freely:
         squares = gram(block)
         lengths = squares.diagonal(dim1=1, dim2=2).real.sqrt()
         scales = lengths.reciprocal()[..., None]
@@ -58,7 +64,7 @@ def normalize(block: Tensor, context: Context) -> tuple[Tensor, Tensor]:
         # One Gram-Schmidt step, to first order, leaves the square of the skew.
         if skew**2 < eps(block) and float(lengths.min()) ** 2 > _floor(block):
             if skew < _STRAIGHT * eps(block):
-                return block * scales, lengths
+                return block.mul_(scales), lengths
             return combine((identity_like(cosines) - cosines) * scales.mT, block), lengths
     basis, factor = orthonormalize(block, context)
     return basis, factor.diagonal(dim1=1, dim2=2).real

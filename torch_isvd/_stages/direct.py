@@ -75,7 +75,9 @@ def _is_resolved(
     least = tiny(squares) ** 0.6  # Squares outside `[least, 1 / least]` leave later steps no room.
     if context.reads_freely:
         low, high = map(float, squares.aminmax())
-        if least / noise < high < 1 / least and surely_resolves(low / high, noise, goal):
+        gap = -float(squares.diff().max()) if goal.subspaces and squares.shape[1] > 1 else 0.0
+        in_range = least / noise < high < 1 / least
+        if in_range and surely_resolves(low / high, gap / high, noise, goal):
             return True
     top = squares[:, :1]
     resolved = resolves(squares, (top * noise).clamp_min_(least), goal)

@@ -91,10 +91,13 @@ def ritz_count(rank: int, search_width: int) -> int:
     return min(count, search_width) if search_width > rank else count
 
 
-def surely_resolves(ratio: float, noise: float, goal: Goal) -> bool:
-    """`resolves` at a glance, from θ past the cut and the noise, both over θ₁. It may say no."""
-    share = 2 * _VECTOR_ERROR * LEAST_GAP if goal.subspaces else 2 * _VALUE_ERROR
-    return goal.tol is None and noise <= share * ratio
+def surely_resolves(last: float, gap: float, noise: float, goal: Goal) -> bool:
+    """`resolves` for a whole batch from plain numbers, which is quicker. It may wrongly say no.
+
+    They are the least θ past the cut, the least gap above it, and the noise, each over θ₁.
+    """
+    for_vectors = _VECTOR_ERROR * max(gap, 2 * LEAST_GAP * last) if goal.subspaces else math.inf
+    return goal.tol is None and noise <= min(2 * _VALUE_ERROR * last, for_vectors)
 
 
 def resolves(squares: Tensor, noise: Tensor, goal: Goal) -> Tensor:

@@ -44,9 +44,12 @@ static void accumulate(View out, View a, View b, real sign) {
     }
     for (Index c = done; c < b.columns; c++)
         for (Index r = 0; r < a.rows; r++) {
-            real sum = 0;
-            for (Index d = 0; d < a.columns; d++) sum += ENTRY(a, r, d) * ENTRY(b, d, c);
-            ENTRY(out, r, c) += sign * sum;
+            real sums[4] = {0}; /* Independent, so that no addition waits for the one before. */
+            Index d = 0;
+            for (; d + 4 <= a.columns; d += 4)
+                for (int j = 0; j < 4; j++) sums[j] += ENTRY(a, r, d + j) * ENTRY(b, d + j, c);
+            for (; d < a.columns; d++) sums[0] += ENTRY(a, r, d) * ENTRY(b, d, c);
+            ENTRY(out, r, c) += sign * ((sums[0] + sums[1]) + (sums[2] + sums[3]));
         }
 }
 
@@ -68,6 +71,26 @@ static void stream(View out, View a, View b) {
             for (Index r = 0; r < a.rows; r += RUN)
                 accumulate(rows_of(out, r, RUN), columns_of(rows_of(a, r, RUN), d, PANEL),
                            rows_of(b, d, PANEL), 1);
+}
+
+/* The inner products of x with `count` rows, summed in two levels. */
+INLINE void dots(int count, real *results, const real *x, View rows) {
+    Index i = 0, whole = rows.columns / LANES * LANES;
+    for (int r = 0; r < count; r++) results[r] = 0;
+    while (i < whole) {
+        vec sums[4] = {{0}};
+        for (Index stop = least(i + DEPTH, whole); i < stop; i += LANES)
+            for (int r = 0; r < count; r++) sums[r] += AT(x + i) * AT(&ENTRY(rows, r, 0) + i);
+        for (int r = 0; r < count; r++) results[r] += total(sums[r]);
+    }
+    for (; i < rows.columns; i++)
+        for (int r = 0; r < count; r++) results[r] += x[i] * ENTRY(rows, r, i);
+}
+
+INLINE real dot(const real *x, real *y, Index length) {
+    real result;
+    dots(1, &result, x, packed(y, 1, length));
+    return result;
 }
 
 /* The transpose of `block`, with zeros that fill its rows to whole vectors. */
@@ -182,6 +205,12 @@ static int gram(const Job *job, Index begin, Index end) {
         if (job->parts > 1) a = part_of(job, task, a);
         if (side <= TINY_SIDE && a.columns <= TINY_SIDE) {
             multiply_tiny(out, a, transposed(a));
+            continue;
+        }
+        if (side <= TINY_SIDE && a.column_step == 1) { /* A few long rows need no packing. */
+            for (Index r = 0; r < side; r++)
+                for (Index c = 0; c <= r; c++)
+                    ENTRY(out, r, c) = ENTRY(out, c, r) = dot(&ENTRY(a, r, 0), &ENTRY(a, c, 0), a.columns);
             continue;
         }
         clear(sum);

@@ -1,25 +1,5 @@
 /* Work on the rows of a block: Gram-Schmidt with its safeguards, and the sign convention. */
 
-/* The inner products of x with `count` rows, summed in two levels. */
-INLINE void dots(int count, real *results, const real *x, View rows) {
-    Index i = 0, whole = rows.columns / LANES * LANES;
-    for (int r = 0; r < count; r++) results[r] = 0;
-    while (i < whole) {
-        vec sums[4] = {{0}};
-        for (Index stop = least(i + DEPTH, whole); i < stop; i += LANES)
-            for (int r = 0; r < count; r++) sums[r] += AT(x + i) * AT(&ENTRY(rows, r, 0) + i);
-        for (int r = 0; r < count; r++) results[r] += total(sums[r]);
-    }
-    for (; i < rows.columns; i++)
-        for (int r = 0; r < count; r++) results[r] += x[i] * ENTRY(rows, r, i);
-}
-
-INLINE real dot(const real *x, real *y, Index length) {
-    real result;
-    dots(1, &result, x, packed(y, 1, length));
-    return result;
-}
-
 /* Takes from x its parts along `count` rows, and adds their sizes to `weights`. */
 INLINE void remove_parts(int count, real *x, View rows, real *weights) {
     real sizes[4];
@@ -76,13 +56,15 @@ static void orthonormalize_rows(View block, View factor, real *spare) {
     }
 }
 
-/* basis, factor = the orthonormal rows and the lower triangle with factor @ basis = block. */
+/* basis, factor = the orthonormal rows and the lower triangle with factor @ basis = block.
+ * `basis` may be `block`. */
 static int orthonormalize(const Job *job, Index begin, Index end) {
     real *spare = allocate(job->operands[0].rows);
     if (!spare) return OUT_OF_MEMORY;
     for (Index task = begin; task < end; task++) {
         View basis = matrix_of(job, 0, task);
-        copy(basis, matrix_of(job, 2, task), 1);
+        View block = matrix_of(job, 2, task);
+        if (block.data != basis.data) copy(basis, block, 1);
         orthonormalize_rows(basis, matrix_of(job, 1, task), spare);
     }
     free(spare);

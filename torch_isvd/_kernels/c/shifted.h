@@ -75,7 +75,10 @@ static int solve_discarded(const Job *job, Index begin, Index end) {
         }
         accumulate(D, transposed(matrix_of(job, 4, task)), SVh, -1);
         copy(Dt, transposed(D), 1), clear(G);
-        accumulate(G, D, Dt, 1), accumulate(x, y, Dt, 1);
+        for (Index d = 0; d < n; d += DEPTH) {
+            accumulate(G, columns_of(D, d, DEPTH), rows_of(Dt, d, DEPTH), 1);
+            accumulate(x, columns_of(y, d, DEPTH), rows_of(Dt, d, DEPTH), 1);
+        }
         reduce(&t, G), solve_rows(&t, x, shifts, margins, growth);
         accumulate(y, x, D, 1);
         for (Index j = 0; j < rank; j++) {
