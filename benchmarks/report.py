@@ -59,4 +59,4 @@ if __name__ == "__main__":
     is_cuda = given.device.startswith("cuda")
     print(machine(), torch.cuda.get_device_name(given.device) if is_cuda else given.device)
     print_table(["Way", "dtype", "Checks", "Failures"], contract(given.device))
-    survey("forward", 200, given.count, given.device, verbose=True)
+    survey("forward", 300, given.count, given.device, verbose=True)

@@ -15,7 +15,7 @@ from torch_isvd._op import custom_ops
 from ..contract import LOSSES
 from ..kinds import as_operator, as_sparse
 from ..matrices import decaying, exact_svd, gradient, product, randn, relative_error, with_spectrum
-from ..routes import backend, route
+from ..routes import BACKENDS, backend, route
 
 
 def error_of(loss, A, rank, **options):
@@ -92,6 +92,21 @@ def test_default_gradient_with_a_narrow_gap_between_kept_values(name, choice):
     values = torch.cat([torch.tensor([3, 2, 2 * (1 - 3e-4), 1.9]), torch.linspace(1, 0, 196)])
     with way(name, choice):
         assert error_of(LOSSES["vectors"], with_spectrum(values, 200, 260).float(), 4) < 1e-2
+
+
+@pytest.mark.parametrize("choice", BACKENDS)
+def test_a_loss_that_happens_to_miss_the_large_term_of_a_narrow_gap(choice):
+    values = torch.linspace(1, 0.1, 20).double()
+    values[4] = values[3] * (1 - 4e-4)
+    A, weights = with_spectrum(values, 50, 20, 30).float(), randn(50, 20, 30)
+    U, _, Vh = exact_svd(A, 5)
+    for i, j in ((3, 4), (4, 3)):
+        term = U[..., i, None] * Vh[:, None, j]
+        weights -= term * (weights * term).sum((1, 2), keepdim=True)
+    with backend(choice):
+        found = gradient(lambda A: (low_rank(A, 4) * weights).sum(), A)
+    exact = gradient(lambda A: (product(*exact_svd(A, 4)) * weights).sum(), A.double())
+    assert (torch.linalg.matrix_norm(found - exact) < 0.01 * torch.linalg.matrix_norm(exact)).all()
 
 
 def truncated(A):

@@ -95,6 +95,9 @@ def _chunk_size(A: Tensor, options: Options, request: Request) -> int:
     problem, limit = dense_problem(A), options.max_memory or device_memory(A.device)
     plan = make_plan(problem._replace(batch=1), options, limit, vectors=request.needs_vectors)
     working = max(working_bytes(x, problem, options.rank, plan.sketches) for x in plan.attempts)
+    is_read_in_place = A.dtype == problem.dtype and A.is_contiguous() and not request.center
+    if is_read_in_place and problem.profile.eigh_kernel and plan.attempts[0].route.is_direct:
+        problem = problem._replace(columns=problem.rows)  # Only G need stay in the cache.
     return chunk_size(problem, working * (1 if options.is_automatic else plan.sketches), limit)
 
 

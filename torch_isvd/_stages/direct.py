@@ -16,7 +16,7 @@ from .._planning.attempt import Route
 from .extract import Triplets, from_image
 from .found import Found
 from .job import Job
-from .judge import Goal, resolves, surely_resolves
+from .judge import Goal, resolves, resolves_cut, surely_resolves
 from .refiners.base import EIGH_NOISE
 
 _GRAM_NOISE = 1.0  # Forming G adds about this many rounding errors of its norm, in two-level sums.
@@ -81,4 +81,6 @@ def _is_resolved(
             return True
     top = squares[:, :1]
     resolved = resolves(squares, (top * noise).clamp_min_(least), goal)
+    if goal.subspaces and squares.shape[1] > goal.rank:
+        resolved &= resolves_cut(squares, top * noise, goal)
     return resolved.logical_and_(top[:, 0] < 1 / least)

@@ -29,7 +29,7 @@ class Job(NamedTuple):
         """Ask after the first product, which shows whether an operator wants a gradient."""
         derivative = self.request.derivative or A.wants_gradient
         subspaces, vectors = derivative or self.request.core, derivative and not self.request.core
-        return Goal(self.options.rank, subspaces, vectors, self.options.tol)
+        return Goal(self.options.rank, subspaces, vectors, self.options.tol, A.columns)
 
 
 def plan_job(

@@ -44,6 +44,8 @@ class Goal(NamedTuple):
     vectors: bool = False
     """Whether each of them must be too."""
     tol: float | None = None
+    length: int = 1
+    """The long side of A."""
 
 
 class Estimate(NamedTuple):
@@ -96,8 +98,23 @@ def surely_resolves(last: float, gap: float, noise: float, goal: Goal) -> bool:
 
     They are the least θ past the cut, the least gap above it, and the noise, each over θ₁.
     """
-    for_vectors = _VECTOR_ERROR * max(gap, 2 * LEAST_GAP * last) if goal.subspaces else math.inf
+    for_vectors = _VECTOR_ERROR * gap * min(1, gap * _spread(goal)) if goal.subspaces else math.inf
     return goal.tol is None and noise <= min(2 * _VALUE_ERROR * last, for_vectors)
+
+
+def resolves_cut(squares: Tensor, noise: Tensor, goal: Goal) -> Tensor:
+    """A stricter test of the gap at the cut, for where more precision can be had.
+
+    Mixing the vectors on either side by δ changes a gradient by δ / gap. The gradient itself is
+    usually as large as 1 / gap, but by chance it may be no larger than its other terms.
+    """
+    kept, following = squares[:, goal.rank - 1], squares[:, goal.rank]
+    return noise[:, 0] * kept <= (kept - following).square_().mul_(_VECTOR_ERROR * _spread(goal))
+
+
+def _spread(goal: Goal) -> float:
+    """The norm of a gradient's other terms, in units of one of them."""
+    return 2 * math.sqrt(goal.rank * goal.length)
 
 
 def resolves(squares: Tensor, noise: Tensor, goal: Goal) -> Tensor:

@@ -8,7 +8,7 @@ from ..._linalg.blocks import eps, row_dots, row_norms
 from ..._linalg.context import Context
 from ..._linalg.small import eigh, graded_eigh
 from ..._matrices.base import Scaled
-from ..judge import Estimate, Goal, resolves
+from ..judge import Estimate, Goal, resolves, resolves_cut
 
 EIGH_NOISE = 2.0
 """`eigh` is exact for a matrix that is off by about this many rounding errors of its norm."""
@@ -52,7 +52,10 @@ def ritz_pairs(core: Tensor, count: int, goal: Goal, context: Context) -> tuple[
     if context.reads_freely:  # Plain `eigh` is quicker, where it can be seen to be enough.
         squares, weights = eigh(core, count)
         noise = squares[:, :1] * (EIGH_NOISE * eps(core))
-        if (resolves(squares, noise, goal) | noise[:, 0].isnan()).all():
+        resolved = resolves(squares, noise, goal)
+        if goal.subspaces and count > goal.rank:
+            resolved &= resolves_cut(squares, noise, goal)
+        if (resolved | noise[:, 0].isnan()).all():
             return squares, weights
     return graded_eigh(core, count)
 
