@@ -1,5 +1,8 @@
 """Truncated SVD for PyTorch: batched, differentiable, compilable."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 import torch
 
 from . import _integrations as _integrations
@@ -7,10 +10,7 @@ from . import compat, nn
 from ._analysis.pca import PCAResult, pca
 from ._analysis.uncertainty import Uncertainty, uncertainty
 from ._analysis.update import downdate, update
-from ._compression.compress import compress
 from ._compression.report import CompressionReport, CompressionWarning, LayerReport
-from ._compression.storage import load, save
-from ._compression.swapping import decompress
 from ._convergence import ConvergenceWarning
 from ._files.decompose import FileSVD, decompose_file
 from ._integrators import Direct, Integrator, KolmogorovNagumo, Pairwise, WenYin
@@ -21,6 +21,14 @@ from ._op.integrate import integrate
 from ._op.results import Info, SVDResult, SVDResultEx
 from ._spectral.maps import soft_threshold, spectral_map
 from ._spectral.truncate import Truncation, truncate
+
+# These are imported on first use, to keep `import torch_isvd` quick.
+if TYPE_CHECKING:
+    from ._compression.compress import compress
+    from ._compression.storage import load, save
+    from ._compression.swapping import decompress
+
+_LAZY = {"compress": "compress", "load": "storage", "save": "storage", "decompress": "swapping"}
 
 __all__ = [
     "CompressionReport",
@@ -76,3 +84,13 @@ torch.serialization.add_safe_globals(
         LayerReport,
     ]
 )
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"._compression.{_LAZY[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

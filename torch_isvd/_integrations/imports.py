@@ -1,25 +1,27 @@
 """Running a function on a module as soon as somebody imports it."""
 
 import importlib.util
+import pkgutil
 import sys
 import warnings
-from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
 
-def when_imported(name: str, patch: Callable[[Any], None]) -> None:
+def when_imported(name: str, patch: str) -> None:
+    """`patch` is `"module:function"`, so that it too is imported only when it is needed."""
     if name in sys.modules:
         _apply(patch, sys.modules[name])
     else:
         sys.meta_path.insert(0, _Finder(name, patch))
 
 
-def _apply(patch: Callable[[Any], None], module: ModuleType) -> None:
+def _apply(patch: str, module: ModuleType) -> None:
     """An unknown version of a library must not stop it from being imported."""
+    function = pkgutil.resolve_name(patch)
     try:
-        patch(module)
+        function(module)
     except AttributeError as error:
         warnings.warn(
             f"torch_isvd does not know this version of {module.__name__} ({error}); use "
@@ -31,7 +33,7 @@ def _apply(patch: Callable[[Any], None], module: ModuleType) -> None:
 class _Finder:
     """Lets the usual finders find one module, and follows its execution with the patch."""
 
-    def __init__(self, name: str, patch: Callable[[Any], None]) -> None:
+    def __init__(self, name: str, patch: str) -> None:
         self._name, self._patch, self._is_searching = name, patch, False
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
@@ -48,7 +50,7 @@ class _Finder:
 
 
 class _Loader:
-    def __init__(self, loader: Any, patch: Callable[[Any], None]) -> None:
+    def __init__(self, loader: Any, patch: str) -> None:
         self._loader, self._patch = loader, patch
 
     def __getattr__(self, name: str) -> Any:

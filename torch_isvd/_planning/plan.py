@@ -16,7 +16,7 @@ GLANCE_MATRICES = 4
 
 _GLANCE_SIDE = 48  # A shorter side has too few values to show a trend.
 _GLANCE_SHARE = 0.1  # A glance may cost this share of the attempt that it could replace.
-_CLEAR_GAIN = 0.7  # An attempt that fails is wasted, so it must promise to cost at most this share.
+_CLEAR_GAIN = 0.8  # An attempt that fails is wasted, so it must promise to cost at most this share.
 
 
 class Plan(NamedTuple):
