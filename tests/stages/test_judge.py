@@ -60,6 +60,14 @@ def test_a_spike_above_a_plateau_surfaces(spike, above, name):
             assert errors(isvdvals(diagonal(values), above + 1, seed=seed), values) < 0.01
 
 
+@pytest.mark.parametrize("name", ["wide", "narrow"])
+def test_small_residuals_do_not_end_the_search_for_a_spike(name):
+    # Among so many, the spike starts with too little weight to show in any residual.
+    values = torch.cat([torch.tensor([1.015]), torch.ones(100_000), torch.linspace(0.3, 0, 100)])
+    with route(name):
+        assert errors(isvdvals(diagonal(values), 1), values) < 0.01
+
+
 @pytest.mark.parametrize("steps", [1, 2, 4, 8])
 @pytest.mark.parametrize("shape", [(300, 32, 384), (20, 200, 300)])
 @pytest.mark.parametrize("choice", ["", "accelerator"])
