@@ -10,6 +10,7 @@ from safetensors.torch import load_file, save_file
 
 from torch_isvd import load
 from torch_isvd._cli import main
+from torch_isvd._kernels import library
 from torch_isvd.nn import PivotedLinear
 
 from ..matrices import decaying, exact_svd, power_law, product
@@ -98,9 +99,9 @@ def test_errors_are_one_line_and_inputs_are_never_overwritten(
 
 def test_demo(capsys):
     assert run("demo") == 0
-    rows = [
-        line.split() for line in capsys.readouterr().out.splitlines() if line.startswith("torch")
-    ]
+    text = capsys.readouterr().out
+    assert library.describe() in text
+    rows = [line.split() for line in text.splitlines() if line.startswith("torch")]
     assert len(rows) == 4
     assert float(rows[0][-2]) < 1e-2
 

@@ -58,7 +58,7 @@ def run(arguments: argparse.Namespace) -> None:
     }
     print(f"Rank {_RANK} of {_BATCH} float32 matrices, {_ROWS} x {_COLUMNS}, with values j^-0.5.")
     print("Errors are relative, against the exact truncated SVD in float64.")
-    print(f"torch_isvd is using {library.describe()}.\n")
+    print(f"Ours runs on {library.describe()}.\n")
     print(f"{'':34}{'forward':>10}{'backward':>11}{'value error':>13}{'gradient error':>16}")
     for name, method in methods.items():
         runs = [_step(method, A, weights) for _ in range(3)]
