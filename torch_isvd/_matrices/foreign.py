@@ -66,7 +66,7 @@ def per_matrix(name: str, value: Any, A: Tensor | Operator) -> Tensor:
         raise TypeError(f"{name} must be real, got {tensor.dtype}")
     if tensor.numel() == 1:
         tensor = tensor.reshape(())
-    sizes = zip(tensor.shape[::-1], batch[::-1], strict=False)
+    sizes = zip(tensor.shape, batch[len(batch) - tensor.ndim :], strict=True)
     if tensor.ndim > len(batch) or any(own != 1 and own != size for own, size in sizes):
         raise ValueError(
             f"{name} must be one number or broadcast to the batch's shape {batch}, "
