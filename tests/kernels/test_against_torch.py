@@ -22,9 +22,10 @@ pytestmark = pytest.mark.skipif(library.load() is None, reason="the kernels were
 
 SIZES = st.integers(1, 19) | st.integers(20, 70)
 LONG = SIZES | st.sampled_from([257, 1025, 1300])
+SIDES = SIZES | st.just(170)  # Long enough for the widest vectors.
 DTYPES = st.sampled_from([torch.float32, torch.float64])
 SCALES = st.sampled_from([1.0, 1.0, 1e-30, 1e30])
-BATCHES = st.sampled_from([1, 2, 3, 11])
+BATCHES = st.sampled_from([1, 2, 3, 11, 37])
 LAYOUTS = st.sampled_from(
     [
         lambda x: x,
@@ -35,11 +36,14 @@ LAYOUTS = st.sampled_from(
 )
 
 
-@pytest.fixture(autouse=True, params=[True, False], ids=["best", "portable"], scope="module")
+@pytest.fixture(autouse=True, params=[64, 32, 16], ids="{}-byte vectors".format, scope="module")
 def _instruction_set(request):
     """With more threads than parts divide evenly among."""
     path, threads = importlib.util.find_spec("torch_isvd._kernels._compiled").origin, 3
-    chosen = library.Library(path, allow_avx2=request.param)
+    chosen = library.Library(path, most_bytes=request.param)
+    if chosen.vector_bytes < request.param:
+        library.Library(path)
+        pytest.skip("this processor has no such vectors")
     with (
         mock.patch.object(library, "load", return_value=chosen),
         mock.patch.object(library, "threads_for", return_value=threads),
@@ -94,7 +98,7 @@ def test_orthonormalize(data, batch, width, length, dtype, scale, layout):
     assert torch.equal(factor, factor.tril())
 
 
-@given(st.data(), BATCHES, SIZES, DTYPES, SCALES, LAYOUTS, st.booleans())
+@given(st.data(), BATCHES, SIDES, DTYPES, SCALES, LAYOUTS, st.booleans())
 def test_eigh(data, batch, side, dtype, scale, layout, is_diagonal):
     values, count = data.draw(spectra(side)), data.draw(st.integers(1, side))
     values = scale * (values - data.draw(st.sampled_from([0, 0.5])))
@@ -107,12 +111,26 @@ def test_eigh(data, batch, side, dtype, scale, layout, is_diagonal):
     assert_near(vectors @ matrix.to(dtype), found[..., None].double() * vectors, scale, 50)
 
 
+@given(st.data(), BATCHES, SIDES.filter(lambda side: side > 8), DTYPES, SCALES)
+def test_eigh_in_instalments(data, batch, side, dtype, scale):
+    values = scale * 0.9 ** torch.arange(side, dtype=torch.float64)
+    matrix = rotated(values, batch, side, side).to(dtype)
+    reduced = calls.ReducedEigh(matrix)
+    for count in data.draw(st.lists(st.integers(1, side), max_size=3)):
+        assert_near(reduced.values(count), values[:count], scale, 50)
+    found, vectors, succeeded = reduced.pairs(count := data.draw(st.integers(2, min(side, 40))), 1)
+    assert succeeded
+    assert_near(found, values[:count], scale, 50)
+    assert_near(vectors @ vectors.mT, torch.eye(count - 1), 1, 50)
+    assert_near(vectors @ matrix, values[: count - 1, None] * vectors, scale, 50)
+
+
 def test_eigh_needs_no_rescue_on_ordinary_matrices():
     roots = randn(200, 50, 60, dtype=torch.float32) / torch.arange(1, 61)
     assert calls.eigh(roots @ roots.mT, 25)[2]
 
 
-@given(st.data(), BATCHES, SIZES, SIZES, DTYPES, st.sampled_from([0, 1e-20, 0.5, 3.0]))
+@given(st.data(), BATCHES, SIDES, SIZES, DTYPES, st.sampled_from([0, 1e-20, 0.5, 3.0]))
 def test_solve_shifted(data, batch, side, width, dtype, top):
     G = (top * rotated(data.draw(spectra(side)), batch, side, side)).to(dtype)
     block, shifts = (
@@ -160,10 +178,11 @@ def test_fix_signs(batch, rank, rows, columns, dtype, layout):
 
 @given(SIZES, DTYPES, st.sampled_from([torch.nan, torch.inf, -torch.inf]), st.data())
 def test_a_non_finite_matrix_gets_nan_and_leaves_the_others_alone(side, dtype, bad, data):
-    clean = calls.gram(randn(3, side, side + 2, dtype=dtype))
+    batch = data.draw(st.sampled_from([3, 37]))
+    clean = calls.gram(randn(batch, side, side + 2, dtype=dtype))
     matrix, row = clean.clone(), data.draw(st.integers(0, side - 1))
     matrix[1, row, 0] = matrix[1, 0, row] = bad
-    shifts = torch.full((3, side), 1e4, dtype=dtype)
+    shifts = torch.full((batch, side), 1e4, dtype=dtype)
     for kernel in (
         lambda x: calls.eigh(x, side)[0],
         lambda x: calls.orthonormalize(x)[1],
@@ -175,6 +194,7 @@ def test_a_non_finite_matrix_gets_nan_and_leaves_the_others_alone(side, dtype, b
         found = kernel(matrix)
         assert not found[1].isfinite().all()
         assert torch.equal(found[::2], kernel(clean)[::2])
+    assert torch.equal(calls.eigh(matrix, side)[1][::2], calls.eigh(clean, side)[1][::2])
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,10 @@ The tensors must be ones that `library.takes`. All are `(batch, rows, columns)` 
 import torch
 from torch import Tensor
 
-from .library import Kernel, run, threads_for
+from .library import Kernel, lanes, run, threads_for
 
-_JACOBI_SIDE = 8  # `SMALL_SIDE` in c/jacobi.h.
+JACOBI_SIDE = 8  # `SMALL_SIDE` in c/jacobi.h.
+_BATCH_SIDE = 160  # Past this, a vector's worth of matrices leaves the L2 cache.
 
 
 def multiply(block: Tensor, A: Tensor) -> Tensor:
@@ -37,8 +38,7 @@ def multiply_twice(block: Tensor, A: Tensor, scale: Tensor, image: Tensor | None
     work = 2 * batch * width * rows * columns
     parts = _parts(batch, work)
     out = A.new_empty((batch * parts, width, rows))
-    operands = (out, block, A, scale) if image is None else (out, block, A, scale, image)
-    run(Kernel.MULTIPLY_TWICE, *operands, batch=batch, work=work, parts=parts)
+    run(Kernel.MULTIPLY_TWICE, out, block, A, scale, image, batch=batch, work=work, parts=parts)
     return _summed(out, parts)
 
 
@@ -79,10 +79,64 @@ def eigh(matrix: Tensor, count: int, spare: int = 0) -> tuple[Tensor, Tensor, bo
     _require(matrix.shape[2] == side >= count > spare >= 0, matrix)
     values = matrix.new_empty((batch, 1, count))
     vectors = matrix.new_empty((batch, count - spare, side))
-    kernel = Kernel.SMALL_EIGH if side <= _JACOBI_SIDE else Kernel.EIGH
-    work = batch * side * side * (side + 200)
-    succeeded = run(kernel, values, vectors, _by_rows(matrix), batch=batch, work=work)
+    succeeded = _run_eigh(eigh_kernel(batch, side, matrix.dtype), values, matrix, vectors)
     return values.view(batch, count), vectors, succeeded
+
+
+class ReducedEigh:
+    """`eigh` in instalments: each call reuses the reduction and the values of those before it."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        batch, side, _ = matrix.shape
+        _require(matrix.shape[2] == side > JACOBI_SIDE, matrix)
+        self._matrix, self._kernel = _by_rows(matrix), eigh_kernel(batch, side, matrix.dtype)
+        self._values, self._known = matrix.new_empty((batch, 1, side)), 0
+        # Upper bounds on what c/eigen_batch.h and c/householder.h need, which check them.
+        room, spare = (side + 33) ** 2, 0
+        if self._kernel is Kernel.BATCH_EIGH:
+            room, spare = (side + 2) ** 2 // 2, -batch % lanes(matrix.dtype)
+        self._kept = matrix.new_empty((batch + spare, 1, room))[:batch]
+
+    def values(self, count: int) -> Tensor:
+        if count > self._known:
+            self._run(count, None)
+        return self._values[:, 0, :count]
+
+    def pairs(self, count: int, spare: int) -> tuple[Tensor, Tensor, bool]:
+        """As `eigh`."""
+        batch, _, side = self._values.shape
+        _require(side >= count > spare >= 0, self._matrix)
+        vectors = self._matrix.new_empty((batch, count - spare, side))
+        succeeded = self._run(max(count, self._known), vectors)
+        return self._values[:, 0, :count], vectors, succeeded
+
+    def _run(self, count: int, vectors: Tensor | None) -> bool:
+        values, known = self._values[..., :count], self._known
+        succeeded = _run_eigh(self._kernel, values, self._matrix, vectors, self._kept, known)
+        self._known = values.shape[2]
+        return succeeded
+
+
+def eigh_kernel(batch: int, side: int, dtype: torch.dtype) -> Kernel:
+    """The quickest of the three."""
+    if side <= JACOBI_SIDE:
+        return Kernel.SMALL_EIGH
+    fills_lanes = 2 * batch >= lanes(dtype) * torch.get_num_threads()
+    return Kernel.BATCH_EIGH if fills_lanes and side <= _BATCH_SIDE else Kernel.EIGH
+
+
+def _run_eigh(
+    kernel: Kernel,
+    values: Tensor,
+    matrix: Tensor,
+    vectors: Tensor | None,
+    kept: Tensor | None = None,
+    known: int = 0,
+) -> bool:
+    batch, side, _ = matrix.shape
+    work, grain = batch * side**2 * (side + 200), 1 if kernel is Kernel.EIGH else lanes(values.dtype)
+    operands = (values, _by_rows(matrix), vectors, kept)
+    return run(kernel, *operands, batch=batch, work=work, grain=grain, numbers=(known, 0, 0))
 
 
 def solve_shifted(
@@ -123,7 +177,7 @@ def solve_discarded(
     )
     x, y, work = torch.empty_like(b), torch.empty_like(c), batch * rows * rows * (columns + 200)
     operands = (x, y, b, c, Uh, Vh, S[:, None], A)
-    kernel = Kernel.SMALL_SOLVE_DISCARDED if columns <= _JACOBI_SIDE else Kernel.SOLVE_DISCARDED
+    kernel = Kernel.SMALL_SOLVE_DISCARDED if columns <= JACOBI_SIDE else Kernel.SOLVE_DISCARDED
     run(kernel, *operands, batch=batch, work=work, numbers=shares)
     return x, y
 

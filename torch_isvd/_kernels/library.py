@@ -14,9 +14,11 @@ from .. import _backend
 
 _OUT_OF_MEMORY, _SOME_FAILED = 1, 2
 # `Job` in c/job.h, for each number of operands.
-_JOBS = [struct.Struct(f"5q3d{'P5q' * count}{48 * (8 - count)}x") for count in range(9)]
+_JOBS = [struct.Struct(f"6q3d{'P5q' * count}{48 * (8 - count)}x") for count in range(9)]
 _THREADED_WORK = 2**17  # In multiply-adds: about the 5 µs that waking a thread takes.
 _DTYPES = (torch.float32, torch.float64)
+_ABSENT = (0,) * 6
+_INSTRUCTIONS = {16: "portable", 32: "AVX2", 64: "AVX-512"}
 
 
 class Kernel(enum.IntEnum):
@@ -29,19 +31,21 @@ class Kernel(enum.IntEnum):
     FIX_SIGNS = 4
     SMALL_EIGH = 5
     EIGH = 6
-    SOLVE_SHIFTED = 7
-    SOLVE_DISCARDED = 8
-    SMALL_SOLVE_DISCARDED = 9
+    BATCH_EIGH = 7
+    SOLVE_SHIFTED = 8
+    SOLVE_DISCARDED = 9
+    SMALL_SOLVE_DISCARDED = 10
 
 
 class Library:
-    """The shared library at `path`, set to use PyTorch's threads."""
+    """The library at `path`, set to use PyTorch's threads and vectors of up to `most_bytes`."""
 
-    def __init__(self, path: str, *, allow_avx2: bool = True) -> None:
+    def __init__(self, path: str, *, most_bytes: int = 64) -> None:
         compiled, parallel = ctypes.CDLL(path), _parallel_function()
+        if ctypes.c_int64.in_dll(compiled, "isvd_job_bytes").value != _JOBS[0].size:
+            raise ValueError("the library was built from other sources")
         self.is_threaded = parallel is not None
-        uses_avx2 = compiled.isvd_configure(parallel, int(allow_avx2))
-        self.instructions = "AVX2" if uses_avx2 else "portable"
+        self.vector_bytes = compiled.isvd_configure(parallel, most_bytes)
         self.run = compiled.isvd_run
         self.run.argtypes = [ctypes.c_char_p]
 
@@ -62,7 +66,7 @@ def load() -> Library | None:
     spec = importlib.util.find_spec(f"{__package__}._compiled")
     try:
         return Library(spec.origin) if spec and spec.origin else None
-    except OSError:  # It was built for another machine.
+    except (OSError, ValueError):  # It was built for another machine, or before an update.
         return None
 
 
@@ -96,7 +100,14 @@ def describe() -> str:
         return "PyTorch alone (the compiled kernels were not built)"
     if not _is_on():
         return "PyTorch alone (the compiled kernels cannot share this PyTorch's threads)"
-    return f"compiled kernels ({library.instructions})"
+    return f"compiled kernels ({_INSTRUCTIONS[library.vector_bytes]})"
+
+
+def lanes(dtype: torch.dtype) -> int:
+    """How many numbers a vector register holds."""
+    library = load()
+    assert library is not None
+    return library.vector_bytes // dtype.itemsize
 
 
 def threads_for(work: int) -> int:
@@ -105,27 +116,33 @@ def threads_for(work: int) -> int:
 
 def run(
     kernel: Kernel,
-    *tensors: Tensor,
+    first: Tensor,
+    *others: Tensor | None,
     batch: int,
     work: int,
     parts: int = 1,
+    grain: int = 1,
     numbers: tuple[float, float, float] = (0.0, 0.0, 0.0),
 ) -> bool:
     """Run `kernel` on 3-dimensional tensors. Returns whether it succeeded on every matrix.
 
     A tensor whose first size is 1 is shared by the batch. `work` counts the multiply-adds.
+    c/job.h explains `parts` and `grain`.
     """
     library = load()
     assert library is not None
     fields: list[int] = []
-    for tensor in tensors:
+    for tensor in (first, *others):
+        if tensor is None:
+            fields += _ABSENT
+            continue
         (count, rows, columns), (batch_step, row_step, step) = tensor.shape, tensor.stride()
         if (count != batch and count not in (1, batch * parts)) or not count * rows * columns:
             raise ValueError(f"{kernel.name} got shape {tuple(tensor.shape)} in a batch of {batch}")
         batch_step, step = batch_step if count > 1 else 0, step if columns > 1 else 1
         fields += (tensor.data_ptr(), rows, columns, batch_step, row_step, step)
-    header = (kernel, tensors[0].dtype is torch.float64, threads_for(work), batch, parts)
-    job = _JOBS[len(tensors)].pack(*header, *numbers, *fields)
+    header = (kernel, first.dtype is torch.float64, threads_for(work), batch, parts, grain)
+    job = _JOBS[1 + len(others)].pack(*header, *numbers, *fields)
     status = library.run(job)
     if status & _OUT_OF_MEMORY:
         raise MemoryError(f"the compiled kernel {kernel.name} could not allocate its workspace")

@@ -1,6 +1,6 @@
 #if defined(__x86_64__)
 #define TABLE avx2_float
 #define IS_DOUBLE 0
-#define AVX2
+#define VECTOR_BYTES 32
 #include "kernels.h"
 #endif

@@ -1,74 +1,87 @@
-/* The leading eigenpairs of symmetric matrices, through tridiagonal.h. */
+/* The leading eigenpairs of symmetric matrices, one matrix at a time. */
 
-enum {
-    TIED = 4,        /* Eigenvalues within this many rounding errors share one shift's pull. */
-    CLOSE = 1000,    /* Within this many, two iterations in a row would make vectors parallel. */
-    ACCEPTED = 12,   /* The largest residual of an eigenvector, in rounding errors. */
-    MAX_ROUNDS = 5,  /* Two are the rule; a cluster can take more. */
-};
+enum { MAX_ROUNDS = 5 }; /* Of inverse iteration. Two are the rule; a cluster can take more. */
 
-static int are_eigenvectors(const Tridiagonal *t, View vectors, const real *values) {
-    for (Index r = 0; r < vectors.rows; r++) {
-        real *z = &ENTRY(vectors, r, 0), *residual = t->work, limit = ACCEPTED * EPS * t->norm;
-        real *padded = t->work + t->padded + 1; /* With a zero on each side, and whole vectors. */
-        memset(padded - 1, 0, (size_t)(t->padded + 2) * sizeof(real));
-        scaled(padded, z, t->side, 1);
-        for (Index i = 0; i < t->side; i += LANES)
-            AT(residual + i) = (AT(t->diagonal + i) - values[r]) * AT(padded + i) +
-                               AT(t->beside + i) * AT(padded + i - 1) +
-                               AT(t->beside + i + 1) * AT(padded + i + 1);
-        if (!(dot(residual, residual, t->side) <= limit * limit)) return 0;
+/* Eigenvalues `first`, `first + 1`, ... in descending order. Three probes give two bits. */
+static vec eigenvalues(const Tridiagonal *t, Index first) {
+    mask places, above[PROBES];
+    for (int lane = 0; lane < LANES; lane++) places[lane] = first + lane;
+    vec low = t->low, step = t->high - t->low;
+    for (int bits = 0; bits < DIGITS + 2; bits += 2) {
+        step /= 4;
+        vec probes[PROBES] = {low + step, low + 2 * step, low + 3 * step};
+        count_above(t, PROBES, probes, above);
+        for (int j = 0; j < PROBES; j++) low = choose(above[j] > places, probes[j], low);
+    }
+    return low + step / 2;
+}
+
+static int are_eigenvectors(const Reduction *q, View vectors, const real *values) {
+    for (Index first = 0; first < vectors.rows; first += LANES) {
+        View rows = rows_of(vectors, first, LANES); /* Spare lanes are zero, and pass. */
+        if (any(~is_eigenvector(&q->t, to_lanes(q, rows), load_some(values + first, rows.rows)))) return 0;
     }
     return 1;
 }
 
-/* T's eigenvectors by inverse iteration from the rows of `start`. Returns whether it succeeded. */
-static int eigenvectors(const Tridiagonal *t, View vectors, const real *values, View start) {
-    real rounding = EPS * t->norm;
+/* T's eigenvectors by inverse iteration from the rows of `start`. Returns whether it succeeded.
+ * `values[-1]` must be far above the others. */
+static int eigenvectors(const Reduction *q, View vectors, const real *values, View start) {
+    real rounding = EPS * q->t.norm[0];
     int clustered = 0;
     for (Index r = 1; r < vectors.rows; r++) clustered |= values[r - 1] - values[r] < CLOSE * rounding;
     copy(vectors, start, 1);
     for (int round = 0; round < MAX_ROUNDS; round++) {
         for (Index first = 0; first < vectors.rows; first += LANES) {
             View rows = rows_of(vectors, first, LANES);
-            vec shifts = splat(2 * t->norm), *z = to_lanes(t, rows);
-            /* A shift inside a tie would favour one of its vectors. Beside it, all grow alike. */
-            for (Index r = first; r < first + rows.rows; r++) {
-                int tied = r > 0 && values[r - 1] - values[r] < TIED * rounding;
-                shifts[r - first] = values[r] + (tied ? TIED * rounding : 0);
-            }
-            for (int repeat = 0; repeat < (clustered ? 1 : 2); repeat++) solve(t, shifts, z);
-            from_lanes(t, rows, rounding);
+            vec shifts = shift_for(&q->t, AT(values + first), AT(values + first - 1)), *z = to_lanes(q, rows);
+            for (int repeat = 0; repeat < (clustered ? 1 : 2); repeat++) solve(&q->t, shifts, z);
+            from_lanes(q, rows, rounding);
         }
-        View dropped = {t->work, vectors.rows, vectors.rows, 0, 1};
-        orthonormalize_rows(vectors, dropped, t->work);
-        if ((round > 0 || !clustered) && are_eigenvectors(t, vectors, values)) return 1;
+        View dropped = {q->work, vectors.rows, vectors.rows, 0, 1};
+        orthonormalize_rows(vectors, dropped, q->work);
+        if ((round > 0 || !clustered) && are_eigenvectors(q, vectors, values)) return 1;
     }
     return 0;
 }
 
-/* values, vectors = the leading eigenpairs, from the lower triangle. There may be fewer vectors
- * than values. A matrix that is not finite gets NaN values, and one that fails gets NaN vectors. */
-static int eigh(const Job *job, Index begin, Index end) {
-    Tridiagonal t = allocate_tridiagonal(job->operands[2].rows);
-    View start = packed(allocate(job->operands[1].rows * t.side), job->operands[1].rows, t.side);
-    int status = t.diagonal && start.data ? 0 : OUT_OF_MEMORY;
-    for (Index i = 0; !status && i < start.rows * t.side; i++) start.data[i] = scrambled((uint64_t)i);
+/* `eigh` on the matrices from `begin` to `end`. If `kept` is not null, it has room for each one's
+ * reduction, and holds it already unless `known` is 0. */
+static int eigh_each(const Job *job, Index begin, Index end, real *kept, Index known) {
+    Index side = job->operands[MATRIX].rows, count = job->operands[VALUES].columns;
+    Reduction q = allocate_reduction(side);
+    View start = packed(allocate(job->operands[VECTORS].rows * side + count + 2 * LANES), job->operands[VECTORS].rows, side);
+    int status = q.strips && start.data ? 0 : OUT_OF_MEMORY;
+    for (Index i = 0; !status && i < start.rows * side; i++) start.data[i] = scrambled((uint64_t)i);
     for (Index task = begin; task < end && status != OUT_OF_MEMORY; task++) {
-        View values = matrix_of(job, 0, task), vectors = matrix_of(job, 1, task);
-        reduce(&t, matrix_of(job, 2, task));
-        for (Index first = 0; first < values.columns; first += LANES) {
-            vec found = eigenvalues(&t, first);
-            memcpy(values.data + first, &found, (size_t)least(LANES, values.columns - first) * sizeof(real));
-        }
-        real factor = eigenvectors(&t, vectors, values.data, start) ? 1 : NAN;
+        real *values = start.data + start.rows * side + 1, *out = matrix_of(job, VALUES, task).data;
+        if (kept) place_reduction(&q, kept + task * job->operands[KEPT].batch_step);
+        if (!known) reduce(&q, matrix_of(job, MATRIX, task));
+        bound(&q.t);
+        real size = (*q.t.size)[0];
+        values[-1] = 2 * q.t.norm[0], AT(values + count) = splat(0);
+        for (Index r = 0; r < known; r++) values[r] = size == size ? out[r] / size : 0;
+        for (Index first = known; first < count; first += LANES) AT(values + first) = eigenvalues(&q.t, first);
+        scaled(out + known, values + known, count - known, size);
+        if (!start.rows) continue;
+        View vectors = matrix_of(job, VECTORS, task);
+        real factor = eigenvectors(&q, vectors, values, start) ? 1 : NAN;
         for (Index first = 0; first < vectors.rows; first += LANES) {
-            reflect(&t, to_lanes(&t, rows_of(vectors, first, LANES)), 0);
-            from_lanes(&t, rows_of(vectors, first, LANES), factor);
+            reflect(&q, to_lanes(&q, rows_of(vectors, first, LANES)), 0);
+            from_lanes(&q, rows_of(vectors, first, LANES), factor);
         }
-        rescale(values.data, values.columns, t.size);
         if (factor != 1) status = SOME_FAILED;
     }
-    free(t.diagonal), free(start.data);
+    free(q.strips), free(start.data);
     return status;
+}
+
+/* The leading eigenvalues, from the lower triangle, and as many vectors as VECTORS has rows, if it is
+ * given. A matrix that is not finite gets NaN values, and one that fails gets NaN vectors.
+ * KEPT, if given, carries the work over to a later call, which has the first `numbers[0]` values. */
+static int eigh(const Job *job, Index begin, Index end) {
+    const Operand *kept = &job->operands[KEPT];
+    GO_NARROWER_IF(job->operands[MATRIX].rows < WIDE_SIDE);
+    if (kept->data && kept->columns < reduction_room(job->operands[MATRIX].rows)) return OUT_OF_MEMORY;
+    return eigh_each(job, begin, end, kept->data, (Index)job->numbers[0]);
 }

@@ -48,14 +48,14 @@ INLINE void load_lanes(vec to[][SMALL_SIDE], const Job *job, int operand, Index 
         }
 }
 
-/* As `eigh`. It cannot fail. */
+/* As `eigh`, without KEPT. It cannot fail. */
 static int small_eigh(const Job *job, Index begin, Index end) {
-    Index side = job->operands[2].rows;
+    Index side = job->operands[MATRIX].rows;
     vec a[SMALL_SIDE][SMALL_SIDE], vectors[SMALL_SIDE][SMALL_SIDE];
     for (; begin < end; begin += LANES) {
         Index lanes = least(LANES, end - begin);
         vec size = splat(TINY), poison = {0};
-        load_lanes(a, job, 2, begin, lanes);
+        load_lanes(a, job, MATRIX, begin, lanes);
         for (Index r = 0; r < side; r++)
             for (Index c = 0; c <= r; c++) size = larger(size, absolute(a[r][c])), poison += 0 * a[r][c];
         for (Index r = 0; r < side; r++)
@@ -68,7 +68,7 @@ static int small_eigh(const Job *job, Index begin, Index end) {
                 place -= other < r ? a[other][other] >= a[r][r] : a[other][other] > a[r][r];
             vec value = a[r][r] * size + poison;
             for (int lane = 0; lane < lanes; lane++) {
-                View values = matrix_of(job, 0, begin + lane), out = matrix_of(job, 1, begin + lane);
+                View values = matrix_of(job, VALUES, begin + lane), out = matrix_of(job, VECTORS, begin + lane);
                 if (place[lane] < values.columns) values.data[place[lane]] = value[lane];
                 for (Index c = 0; c < side && place[lane] < out.rows; c++)
                     ENTRY(out, place[lane], c) = vectors[r][c][lane];

@@ -10,9 +10,10 @@ typedef struct {
     Index rows, columns, batch_step, row_step, column_step;
 } Operand;
 
-/* Each matrix of the batch is cut into `parts`; one part of one matrix is a task. */
+/* Each matrix of the batch is cut into `parts`; one part of one matrix is a task. A thread takes
+ * tasks in multiples of `grain`. */
 typedef struct {
-    Index kernel, is_double, threads, batch, parts;
+    Index kernel, is_double, threads, batch, parts, grain;
     double numbers[3];
     Operand operands[8];
 } Job;
@@ -21,6 +22,10 @@ typedef struct {
 typedef int Kernel(const Job *job, Index begin, Index end);
 enum { OUT_OF_MEMORY = 1, SOME_FAILED = 2 };
 
+/* The operands of the three `eigh` kernels. */
+enum { VALUES, MATRIX, VECTORS, KEPT };
+
 /* Each table is kernels.h, compiled for one dtype and one instruction set. */
 extern Kernel *const portable_float[], *const portable_double[];
 extern Kernel *const avx2_float[], *const avx2_double[];
+extern Kernel *const avx512_float[], *const avx512_double[];

@@ -1,34 +1,52 @@
-/* All the kernels, for the dtype and instruction set that the including file names. */
+/* All the kernels, for the dtype and vector size that the including file names. */
 #include <float.h>
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
+#if VECTOR_BYTES > 16
+#include <immintrin.h>
+#endif
 
 #include "job.h"
 
-#if defined(AVX2) && defined(__clang__)
+#if VECTOR_BYTES == 64 && defined(__clang__)
+#pragma clang attribute push(__attribute__((target("avx512f,avx512dq,avx512vl,fma"))), apply_to = function)
+#elif VECTOR_BYTES == 32 && defined(__clang__)
 #pragma clang attribute push(__attribute__((target("avx2,fma"))), apply_to = function)
-#elif defined(AVX2)
+#elif VECTOR_BYTES == 64
+#pragma GCC target("avx512f,avx512dq,avx512vl,fma")
+#elif VECTOR_BYTES == 32
 #pragma GCC target("avx2,fma")
 #endif
 
+/* Work that cannot fill the widest registers is quicker in those of half the size. */
+#ifdef NARROWER_TABLE
+#define GO_NARROWER_IF(condition) \
+    if (condition) return NARROWER_TABLE[job->kernel](job, begin, end)
+#else
+#define GO_NARROWER_IF(condition) (void)0
+#endif
+
 #include "vectors.h"
+#include "views.h"
 
 #include "products.h"
 #include "rows.h"
 
 #include "jacobi.h"
 #include "tridiagonal.h"
+#include "householder.h"
 
 #include "eigen.h"
+#include "eigen_batch.h"
 #include "shifted.h"
 
-#if defined(AVX2) && defined(__clang__)
+#if VECTOR_BYTES > 16 && defined(__clang__)
 #pragma clang attribute pop
 #endif
 
 /* In the order of `Kernel` in library.py. */
 Kernel *const TABLE[] = {
     multiply, multiply_twice, gram, orthonormalize, fix_signs,
-    small_eigh, eigh, solve_shifted, solve_discarded, small_solve_discarded,
+    small_eigh, eigh, batch_eigh, solve_shifted, solve_discarded, small_solve_discarded,
 };

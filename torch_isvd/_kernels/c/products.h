@@ -1,57 +1,69 @@
 /* Products of a matrix with a narrow block, which BLAS runs at half speed. A is never repacked. */
 
-/* out += sign * a @ b on a tile of `rows` x `vectors` registers. */
-INLINE void tile(int rows, int vectors, View out, View a, View b, real sign) {
-    vec sums[8][3] = {{{0}}};
+/* out += sign * a @ b on a tile of `rows` x `vectors` registers. If `is_ragged`, b's columns fill
+ * only part of one vector. The memory `ahead` entries past `a` is fetched for later. */
+INLINE void tile(int rows, int vectors, int is_ragged, View out, View a, View b, real sign, Index ahead) {
+    vec sums[16][3];
+    UNROLLED for (int r = 0; r < rows; r++)
+        for (int v = 0; v < vectors; v++) sums[r][v] = splat(0);
     for (Index d = 0; d < a.columns; d++) {
         vec lanes[3];
-        /* Across the grain of `a`, there are more lines in use than the processor follows. */
-        __builtin_prefetch((void *)((uintptr_t)&ENTRY(a, 0, d) + 3 * CACHE_LINE));
-        for (int v = 0; v < vectors; v++) lanes[v] = AT(b.data + d * b.row_step + v * LANES);
-        for (int r = 0; r < rows; r++)
+        if (ahead) __builtin_prefetch((void *)((uintptr_t)&ENTRY(a, 0, d) + ahead * sizeof(real)), 0, 2);
+        for (int v = 0; v < vectors; v++)
+            lanes[v] = is_ragged ? load_some(b.data + d * b.row_step, b.columns) : AT(b.data + d * b.row_step + v * LANES);
+        UNROLLED for (int r = 0; r < rows; r++)
             for (int v = 0; v < vectors; v++) sums[r][v] += ENTRY(a, r, d) * lanes[v];
     }
-    for (int r = 0; r < rows; r++)
-        for (int v = 0; v < vectors; v++)
-            AT(out.data + r * out.row_step + v * LANES) += sign * sums[r][v];
+    UNROLLED for (int r = 0; r < rows; r++)
+        for (int v = 0; v < vectors; v++) {
+            real *to = out.data + r * out.row_step + v * LANES;
+            if (is_ragged) store_some(to, load_some(to, b.columns) + sign * sums[r][v], b.columns);
+            else AT(to) += sign * sums[r][v];
+        }
 }
 
 /* Tiles of `rows` rows from row `start` while they fit. Returns the first row that is left. */
-INLINE Index tiles(int rows, int vectors, Index start, View out, View a, View b, real sign) {
+INLINE Index tiles(int rows, int vectors, int is_ragged, Index start, View out, View a, View b, real sign, Index ahead) {
     for (; start + rows <= a.rows; start += rows)
-        tile(rows, vectors, rows_of(out, start, rows), rows_of(a, start, rows), b, sign);
+        tile(rows, vectors, is_ragged, rows_of(out, start, rows), rows_of(a, start, rows), b, sign, ahead);
     return start;
 }
 
-/* The tallest tiles keep 8 to 12 sums in flight, which fills both multiply-add units. */
-INLINE void strip(int vectors, View out, View a, View b, real sign) {
-    Index done = vectors == 3 ? 0 : tiles(vectors == 2 ? 6 : 8, vectors, 0, out, a, b, sign);
-    done = tiles(4, vectors, done, out, a, b, sign);
-    done = tiles(2, vectors, done, out, a, b, sign);
-    tiles(1, vectors, done, out, a, b, sign);
+/* Tiles down one strip of b's columns. The tallest fill the registers with sums, which keeps both
+ * multiply-add units busy. More than 8 rows need neighbouring entries: pointers would run out. */
+INLINE void strip(int vectors, int is_ragged, int is_by_columns, View out, View a, View b, real sign, Index ahead) {
+    int tallest = vectors == 1 ? 8 + 8 * (is_by_columns && REGISTERS == 32) : REGISTERS == 32 ? 8 : 12 / vectors;
+    if (is_by_columns) a.row_step = 1;
+    else ahead = 0;
+    Index done = tiles(tallest, vectors, is_ragged, 0, out, a, b, sign, ahead);
+    if (tallest > 4) done = tiles(4, vectors, is_ragged, done, out, a, b, sign, ahead);
+    done = tiles(2, vectors, is_ragged, done, out, a, b, sign, ahead);
+    tiles(1, vectors, is_ragged, done, out, a, b, sign, ahead);
+}
+
+INLINE void strips(int is_by_columns, View out, View a, View b, real sign, Index ahead) {
+    for (Index done = 0; done < b.columns;) {
+        Index left = (b.columns - done) / LANES, vectors = left == 4 ? 2 : least(left, 3);
+        Index count = vectors ? vectors * LANES : b.columns - done;
+        View to = columns_of(out, done, count), by = columns_of(b, done, count);
+        if (vectors == 3) strip(3, 0, is_by_columns, to, a, by, sign, ahead);
+        else if (vectors == 2) strip(2, 0, is_by_columns, to, a, by, sign, ahead);
+        else if (vectors == 1) strip(1, 0, is_by_columns, to, a, by, sign, ahead);
+        else strip(1, 1, 0, to, a, by, sign, ahead);
+        done += count;
+    }
 }
 
 /* out += sign * a @ b. The rows of `out` and `b` are contiguous; `a` has any steps. */
-static void accumulate(View out, View a, View b, real sign) {
-    Index done = 0;
-    for (Index left; (left = (b.columns - done) / LANES) > 0;) {
-        Index vectors = left == 4 ? 2 : least(left, 3);
-        View to = columns_of(out, done, vectors * LANES), by = columns_of(b, done, vectors * LANES);
-        if (vectors == 3) strip(3, to, a, by, sign);
-        else if (vectors == 2) strip(2, to, a, by, sign);
-        else strip(1, to, a, by, sign);
-        done += vectors * LANES;
-    }
-    for (Index c = done; c < b.columns; c++)
-        for (Index r = 0; r < a.rows; r++) {
-            real sums[4] = {0}; /* Independent, so that no addition waits for the one before. */
-            Index d = 0;
-            for (; d + 4 <= a.columns; d += 4)
-                for (int j = 0; j < 4; j++) sums[j] += ENTRY(a, r, d + j) * ENTRY(b, d + j, c);
-            for (; d < a.columns; d++) sums[0] += ENTRY(a, r, d) * ENTRY(b, d, c);
-            ENTRY(out, r, c) += sign * ((sums[0] + sums[1]) + (sums[2] + sums[3]));
-        }
+static void accumulate_ahead(View out, View a, View b, real sign, Index ahead) {
+    if (a.row_step == 1) strips(1, out, a, b, sign, ahead);
+    else strips(0, out, a, b, sign, ahead);
 }
+
+/* Across the grain of `a`, there are more lines in use than the processor follows by itself. */
+enum { NEARBY = 3 * CACHE_LINE / sizeof(real) };
+
+INLINE void accumulate(View out, View a, View b, real sign) { accumulate_ahead(out, a, b, sign, NEARBY); }
 
 enum {
     PANEL = 24,  /* Lines of A in use at once: whole tiles, and few enough for the prefetcher. */
@@ -60,7 +72,7 @@ enum {
 };
 
 /* `accumulate` for a large `a`, which is read in the order of its memory. */
-static void stream(View out, View a, View b) {
+static void stream(View out, View a, View b, Index ahead) {
     if (a.column_step <= a.row_step)
         for (Index r = 0; r < a.rows; r += PANEL)
             for (Index d = 0; d < a.columns; d += RUN)
@@ -69,22 +81,23 @@ static void stream(View out, View a, View b) {
     else
         for (Index d = 0; d < a.columns; d += PANEL)
             for (Index r = 0; r < a.rows; r += RUN)
-                accumulate(rows_of(out, r, RUN), columns_of(rows_of(a, r, RUN), d, PANEL),
-                           rows_of(b, d, PANEL), 1);
+                accumulate_ahead(rows_of(out, r, RUN), columns_of(rows_of(a, r, RUN), d, PANEL),
+                                 rows_of(b, d, PANEL), 1, ahead);
 }
 
 /* The inner products of x with `count` rows, summed in two levels. */
 INLINE void dots(int count, real *results, const real *x, View rows) {
-    Index i = 0, whole = rows.columns / LANES * LANES;
     for (int r = 0; r < count; r++) results[r] = 0;
-    while (i < whole) {
+    for (Index i = 0; i < rows.columns;) {
         vec sums[4] = {{0}};
-        for (Index stop = least(i + DEPTH, whole); i < stop; i += LANES)
+        Index stop = least(i + 32 * LANES, rows.columns);
+        for (; i + LANES <= stop; i += LANES)
             for (int r = 0; r < count; r++) sums[r] += AT(x + i) * AT(&ENTRY(rows, r, 0) + i);
+        for (int r = 0; r < count && i < stop; r++)
+            sums[r] += load_some(x + i, stop - i) * load_some(&ENTRY(rows, r, 0) + i, stop - i);
         for (int r = 0; r < count; r++) results[r] += total(sums[r]);
+        i = stop;
     }
-    for (; i < rows.columns; i++)
-        for (int r = 0; r < count; r++) results[r] += x[i] * ENTRY(rows, r, i);
 }
 
 INLINE real dot(const real *x, real *y, Index length) {
@@ -137,6 +150,7 @@ static int multiply(const Job *job, Index begin, Index end) {
         return 0;
     }
     int in_place = job->numbers[0] != 0 || (shape->column_step == 1 && shape->rows <= DEPTH);
+    GO_NARROWER_IF((in_place ? shape->columns : job->operands[1].rows) <= LANES / 2);
     real *room = allocate(in_place ? 0 : width * (shape->rows + shape->columns));
     if (!room) return OUT_OF_MEMORY;
     for (Index task = begin; task < end; task++) {
@@ -151,7 +165,7 @@ static int multiply(const Job *job, Index begin, Index end) {
         } else {
             View product = packed(room + width * a.rows, a.columns, width);
             clear(product);
-            stream(product, transposed(a), pack(room, block));
+            stream(product, transposed(a), pack(room, block), NEARBY);
             copy(out, rows_of(transposed(product), 0, block.rows), 1);
         }
     }
@@ -164,6 +178,7 @@ static int multiply(const Job *job, Index begin, Index end) {
 static int multiply_twice(const Job *job, Index begin, Index end) {
     const Operand *shape = &job->operands[2];
     Index width = round_up(job->operands[1].rows, LANES);
+    GO_NARROWER_IF(job->operands[1].rows <= LANES / 2);
     /* Across the grain of A's memory, a panel must be wide enough to be read at full speed. */
     Index step = shape->row_step <= shape->column_step ? PANEL : RUN;
     real *room = allocate(width * (2 * shape->rows + step));
@@ -179,9 +194,9 @@ static int multiply_twice(const Job *job, Index begin, Index end) {
             View panel = columns_of(a, start, step);
             View between = packed(room + 2 * width * a.rows, panel.columns, width);
             clear(between);
-            stream(between, transposed(panel), block);
+            stream(between, transposed(panel), block, NEARBY);
             rescale(between.data, between.rows * width, shrink);
-            stream(sum, panel, between);
+            stream(sum, panel, between, PANEL * a.column_step); /* The next panel arrives meanwhile. */
             if (job->operands[4].data)
                 copy(columns_of(part_of(job, task, matrix_of(job, 4, index)), start, step),
                      rows_of(transposed(between), 0, job->operands[4].rows), 1);
@@ -196,6 +211,7 @@ static int multiply_twice(const Job *job, Index begin, Index end) {
 /* out = A @ Aᵀ, of which one triangle is computed. Each part has its own `out`. */
 static int gram(const Job *job, Index begin, Index end) {
     Index side = job->operands[1].rows, padded = round_up(side, LANES);
+    GO_NARROWER_IF(side <= LANES / 2);
     real *room = allocate(3 * LANES * DEPTH + side * padded);
     if (!room) return OUT_OF_MEMORY;
     View sum = packed(room + 3 * LANES * DEPTH, side, padded);
@@ -218,12 +234,16 @@ static int gram(const Job *job, Index begin, Index end) {
             for (Index start = 0; start < side; start += 3 * LANES) {
                 View below = rows_of(columns_of(a, d, DEPTH), start, side);
                 View corner = columns_of(rows_of(sum, start, side), start, 3 * LANES);
-                accumulate(corner, below, pack(room, rows_of(below, 0, 3 * LANES)), 1);
+                View strip = pack(room, rows_of(below, 0, 3 * LANES));
+                for (Index r = 0; r < least(3 * LANES, below.rows); r += LANES) { /* A staircase. */
+                    Index rows = r < 2 * LANES ? LANES : side;
+                    accumulate(rows_of(corner, r, rows), rows_of(below, r, rows), columns_of(strip, 0, r + LANES), 1);
+                }
             }
-        copy(out, columns_of(sum, 0, side), 1);
-        for (Index start = 3 * LANES; start < side; start += 3 * LANES) {
-            View left = columns_of(rows_of(sum, start, 3 * LANES), 0, start);
-            copy(columns_of(out, start, side), transposed(left), 1);
+        for (Index start = 0; start < side; start += LANES) {
+            View rows = rows_of(sum, start, LANES);
+            copy(rows_of(out, start, LANES), columns_of(rows, 0, start + rows.rows), 1);
+            copy(columns_of(out, start, LANES), transposed(columns_of(rows, 0, start)), 1);
         }
     }
     free(room);

@@ -10,8 +10,11 @@ INLINE void remove_parts(int count, real *x, View rows, real *weights) {
         for (int r = 0; r < count; r++) rest -= sizes[r] * AT(&ENTRY(rows, r, 0) + i);
         AT(x + i) = rest;
     }
-    for (; i < rows.columns; i++)
-        for (int r = 0; r < count; r++) x[i] -= sizes[r] * ENTRY(rows, r, i);
+    if (i < rows.columns) {
+        vec rest = load_some(x + i, rows.columns - i);
+        for (int r = 0; r < count; r++) rest -= sizes[r] * load_some(&ENTRY(rows, r, i), rows.columns - i);
+        store_some(x + i, rest, rows.columns - i);
+    }
     for (int r = 0; r < count; r++) weights[r] += sizes[r];
 }
 
@@ -59,6 +62,7 @@ static void orthonormalize_rows(View block, View factor, real *spare) {
 /* basis, factor = the orthonormal rows and the lower triangle with factor @ basis = block.
  * `basis` may be `block`. */
 static int orthonormalize(const Job *job, Index begin, Index end) {
+    GO_NARROWER_IF(job->operands[0].columns < 4 * LANES);
     real *spare = allocate(job->operands[0].rows);
     if (!spare) return OUT_OF_MEMORY;
     for (Index task = begin; task < end; task++) {
@@ -74,6 +78,7 @@ static int orthonormalize(const Job *job, Index begin, Index end) {
 /* Turns each row of Uh so that the first of its largest entries is positive, and the same row of
  * Vh with it. Both are changed in place; U receives the transpose of Uh. */
 static int fix_signs(const Job *job, Index begin, Index end) {
+    GO_NARROWER_IF(job->operands[1].rows <= LANES / 2);
     for (Index task = begin; task < end; task++) {
         View left = matrix_of(job, 1, task), right = matrix_of(job, 2, task);
         for (Index r = 0; r < left.rows; r++) {

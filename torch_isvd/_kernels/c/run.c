@@ -9,18 +9,25 @@ typedef void Parallel(void (*work)(void *), void *argument, unsigned threads, un
 static Parallel *parallel;
 static Kernel *const *tables[2] = {portable_float, portable_double};
 
-/* Called once, before any job. Returns whether AVX2 is in use. */
-int isvd_configure(Parallel *run_in_parallel, int allow_avx2) {
+/* Lets Python see that the library was built from other sources than its own. */
+const Index isvd_job_bytes = sizeof(Job);
+
+/* Called once, before any job. Returns the bytes of the widest vectors in use, at most `most`. */
+int isvd_configure(Parallel *run_in_parallel, int most) {
     parallel = run_in_parallel;
-    tables[0] = portable_float, tables[1] = portable_double;
 #if defined(__x86_64__)
-    if (allow_avx2 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+    if (most >= 64 && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) {
+        tables[0] = avx512_float, tables[1] = avx512_double;
+        return 64;
+    }
+    if (most >= 32 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
         tables[0] = avx2_float, tables[1] = avx2_double;
-        return 1;
+        return 32;
     }
 #endif
-    (void)allow_avx2;
-    return 0;
+    (void)most;
+    tables[0] = portable_float, tables[1] = portable_double;
+    return 16;
 }
 
 typedef struct {
@@ -41,9 +48,10 @@ static void work(void *argument) {
 
 int isvd_run(const Job *job) {
     Queue queue = {job, job->batch * job->parts, job->batch * job->parts, 0, 0};
-    if (job->threads > 1 && queue.tasks > 1 && parallel) {
+    if (job->threads > 1 && queue.tasks > job->grain && parallel) {
         /* Several shares for each thread, so that a delayed thread holds up little. */
-        queue.share = (queue.tasks + 4 * job->threads - 1) / (4 * job->threads);
+        Index round = 4 * job->threads * job->grain;
+        queue.share = (queue.tasks + round - 1) / round * job->grain;
         parallel(work, &queue, (unsigned)job->threads, 0);
     } else if (queue.tasks > 0) {
         work(&queue);

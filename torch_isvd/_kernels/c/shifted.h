@@ -1,10 +1,11 @@
-/* The derivative's systems, through tridiagonal.h. */
+/* The derivative's systems, through householder.h. */
 
-/* x[j] = (shifts[j] - G)⁻¹ x[j] for the G in `t`. Until a shift exceeds G's eigenvalues by its
+/* x[j] = (shifts[j] - G)⁻¹ x[j] for the G in `q`. Until a shift exceeds G's eigenvalues by its
  * margin, it is first multiplied by `growth`. Both x and the shifts change in place. */
-static void solve_rows(const Tridiagonal *t, View x, real *given, const real *wanted, real growth) {
+static void solve_rows(Reduction *q, View x, real *given, const real *wanted, real growth) {
     /* A G far below the shifts would make them overflow in its own units. */
-    real size = t->size, ceiling = 1 / (EPS * EPS);
+    real size = (*q->t.size)[0], ceiling = 1 / (EPS * EPS);
+    bound(&q->t);
     for (Index first = 0; first < x.rows; first += LANES) {
         View rows = rows_of(x, first, LANES);
         vec unscaled = splat(1), margins = {0};
@@ -15,30 +16,31 @@ static void solve_rows(const Tridiagonal *t, View x, real *given, const real *wa
         margins = choose(near, margins / size, splat(0));
         for (;;) {
             vec probe = shifts - margins;
-            count_above(t, 1, &probe, &above);
+            count_above(&q->t, 1, &probe, &above);
             mask low = (above > (mask){0}) & (shifts > splat(TINY)) & (shifts < splat(ceiling));
             if (!any(low)) break;
             shifts = choose(low, shifts * growth, shifts);
             unscaled = choose(low, unscaled * growth, unscaled);
         }
-        vec *z = to_lanes(t, rows), factors = shifts / unscaled + 0 * size;
-        reflect(t, z, 1), solve(t, shifts, z), reflect(t, z, 0);
-        for (Index i = 0; i < t->side; i++) z[i] *= factors;
+        vec *z = to_lanes(q, rows), factors = shifts / unscaled + 0 * size;
+        reflect(q, z, 1), solve(&q->t, shifts, z), reflect(q, z, 0);
+        for (Index i = 0; i < q->side; i++) z[i] *= factors;
         for (int lane = 0; lane < rows.rows; lane++) given[first + lane] = unscaled[lane];
-        from_lanes(t, rows, 1);
+        from_lanes(q, rows, 1);
     }
 }
 
 /* `solve_rows` for x, shifts, margins and G, with `numbers[0]` as the growth. */
 static int solve_shifted(const Job *job, Index begin, Index end) {
-    Tridiagonal t = allocate_tridiagonal(job->operands[3].rows);
-    if (!t.diagonal) return OUT_OF_MEMORY;
+    GO_NARROWER_IF(job->operands[3].rows < WIDE_SIDE);
+    Reduction q = allocate_reduction(job->operands[3].rows);
+    if (!q.strips) return OUT_OF_MEMORY;
     for (Index task = begin; task < end; task++) {
-        reduce(&t, matrix_of(job, 3, task));
-        solve_rows(&t, matrix_of(job, 0, task), matrix_of(job, 1, task).data,
+        reduce(&q, matrix_of(job, 3, task));
+        solve_rows(&q, matrix_of(job, 0, task), matrix_of(job, 1, task).data,
                    matrix_of(job, 2, task).data, (real)job->numbers[0]);
     }
-    free(t.diagonal);
+    free(q.strips);
     return 0;
 }
 
@@ -53,9 +55,10 @@ INLINE View take(real **room, Index rows, Index columns) {
  * `numbers` holds the growth, the share of σ₁ that is zero, and the share of σ that is a tie. */
 static int solve_discarded(const Job *job, Index begin, Index end) {
     Index rank = job->operands[0].rows, m = job->operands[7].rows, n = job->operands[7].columns;
-    Tridiagonal t = allocate_tridiagonal(m);
+    GO_NARROWER_IF(n < 4 * LANES);
+    Reduction q = allocate_reduction(m);
     real *start = allocate(m * (2 * n + m) + rank * (m + 2 * n + 3)), *room = start;
-    int status = t.diagonal && start ? 0 : OUT_OF_MEMORY;
+    int status = q.strips && start ? 0 : OUT_OF_MEMORY;
     real growth = (real)job->numbers[0], zero = (real)job->numbers[1], tie = (real)job->numbers[2];
     for (Index task = begin; task < end && !status; task++, room = start) {
         View D = take(&room, m, n), Dt = take(&room, n, m), G = take(&room, m, m);
@@ -79,7 +82,7 @@ static int solve_discarded(const Job *job, Index begin, Index end) {
             accumulate(G, columns_of(D, d, DEPTH), rows_of(Dt, d, DEPTH), 1);
             accumulate(x, columns_of(y, d, DEPTH), rows_of(Dt, d, DEPTH), 1);
         }
-        reduce(&t, G), solve_rows(&t, x, shifts, margins, growth);
+        reduce(&q, G), solve_rows(&q, x, shifts, margins, growth);
         accumulate(y, x, D, 1);
         for (Index j = 0; j < rank; j++) {
             rescale(&ENTRY(x, j, 0), m, sizes[j]);
@@ -87,7 +90,7 @@ static int solve_discarded(const Job *job, Index begin, Index end) {
         }
         copy(matrix_of(job, 0, task), x, 1), copy(matrix_of(job, 1, task), y, 1);
     }
-    free(t.diagonal), free(start);
+    free(q.strips), free(start);
     return status;
 }
 
@@ -96,12 +99,6 @@ INLINE void store_lanes(const Job *job, int operand, Index first, Index lanes, I
         View to = matrix_of(job, operand, first + lane);
         for (Index c = 0; c < to.columns; c++) ENTRY(to, row, c) = from[c][lane] * factor[lane];
     }
-}
-
-INLINE vec lanes_dot(const vec *x, const vec *y, Index length) {
-    vec sum = {0};
-    for (Index i = 0; i < length; i++) sum += x[i] * y[i];
-    return sum;
 }
 
 /* As `solve_discarded`, for sides of up to 8, with one matrix in each lane. */
