@@ -70,6 +70,16 @@ def apply_quickly(function: Any, *inputs: Any) -> Any:
     return function.apply(*inputs)
 
 
+def to_numpy(tensor: Tensor) -> Any:
+    """`tensor.numpy(force=True)`, which `torch.func.grad` would refuse."""
+    if not is_transforming():
+        return tensor.numpy(force=True)
+    with torch._C._DisableFuncTorch():
+        while _functorch.is_functorch_wrapped_tensor(tensor):
+            tensor = _functorch.get_unwrapped(tensor)
+        return tensor.numpy(force=True)
+
+
 def forward_mode_on() -> contextlib.AbstractContextManager[Any]:
     """PyTorch runs `jvp` with forward mode off, so forward over forward would lose terms."""
     return forward_ad._set_fwd_grad_enabled(True)

@@ -4,6 +4,8 @@ import io
 
 import pytest
 import torch
+from functorch.compile import make_boxed_func
+from torch._dynamo.backends.common import aot_autograd
 from torch._dynamo.testing import CompileCounterWithBackend
 from torch._subclasses import FakeTensorMode
 
@@ -12,8 +14,10 @@ from torch_isvd._op.custom_ops import Given, System
 from torch_isvd._planning.options import Options, Request
 from torch_isvd.nn import ISVD, LowRankProjection
 
+from ..contract import CASES, RANK, check_factors
 from ..kinds import as_operator
-from ..matrices import decaying, exact_svd, gradient, product, randn
+from ..matrices import decaying, exact_svd, gradient, product, randn, relative_error
+from ..routes import BACKENDS, backend
 
 
 @pytest.fixture(autouse=True)
@@ -29,7 +33,7 @@ def everything(A, **options):
 
 
 @pytest.mark.parametrize(
-    ("backend", "dtype", "options"),
+    ("compiler", "dtype", "options"),
     [
         ("inductor", torch.float32, {}),
         ("inductor", torch.complex64, {"refine": 3}),
@@ -37,15 +41,64 @@ def everything(A, **options):
         ("aot_eager", torch.bfloat16, {"refine": 0}),
     ],
 )
-def test_fullgraph_forward_and_backward(backend, dtype, options):
+def test_fullgraph_forward_and_backward(compiler, dtype, options):
     A = decaying(2, 50, 60, dtype=dtype)
 
     def eager(A):
         return everything(A, **options)
 
-    compiled = torch.compile(eager, fullgraph=True, backend=backend)
+    compiled = torch.compile(eager, fullgraph=True, backend=compiler)
     torch.testing.assert_close(compiled(A), eager(A), rtol=1e-4, atol=0)
     torch.testing.assert_close(gradient(compiled, A), gradient(eager, A), rtol=2e-2, atol=1e-3)
+
+
+def called_ops(function, *inputs):
+    """The compiled result, and the names of our ops in its forward graph."""
+    names = []
+
+    def record(graph, _):
+        names.extend(str(x.target) for x in graph.graph.nodes if "torch_isvd" in str(x.target))
+        return make_boxed_func(graph.forward)
+
+    result = torch.compile(function, fullgraph=True, backend=aot_autograd(fw_compiler=record))(
+        *inputs
+    )
+    return result, {name.split(".")[1] for name in names}
+
+
+@pytest.mark.parametrize("name", BACKENDS)
+@pytest.mark.parametrize("shape", [(50, 60), (150, 140)], ids=["subspace", "Lanczos"])
+def test_fixed_work_is_traced_and_keeps_the_contract(shape, name):
+    A = torch.stack([case.matrix(shape, torch.float32) for case in CASES.values()])
+    A = torch.cat([A, torch.full_like(A[:1], torch.nan)])
+    with backend(name):
+        (U, S, Vh), ops = called_ops(lambda A: isvd(A, RANK, refine=8), A)
+        eager = isvd_ex(A, RANK, refine=8)
+    assert "multiply_twice" in ops
+    assert "truncated_svd" not in ops
+    assert S[-1].isnan().all()
+    assert ((S - eager.S).abs() <= 1e-3 * eager.S + 1e-5 * eager.S[:, :1])[:-1].all()
+    for index in eager.info.converged.nonzero()[:, 0]:
+        check_factors(A[index], RANK, U[index], S[index], Vh[index])
+
+
+@pytest.mark.parametrize("shape", [(3, 2, 70, 40), (150, 140)])
+def test_traced_work_under_inductor_trains_whatever_the_precision_switches(shape):
+    A = decaying(*shape, dtype=torch.float32)
+    init, weights = isvd(A + 1e-3 * randn(*shape, dtype=A.dtype), 4), randn(*shape, dtype=A.dtype)
+
+    def loss(A):
+        return (low_rank(A, 4, refine=5, init=init) * weights).sum()
+
+    exact = gradient(lambda A: (product(*exact_svd(A, 4)) * weights).sum(), A.double())
+    with torch.autocast("cpu"):
+        found = gradient(torch.compile(loss, fullgraph=True), A)
+    assert relative_error(found, exact) < 1e-2
+
+
+@pytest.mark.parametrize("options", [{}, {"refine": 0}, {"refine": 3, "seed": None}])
+def test_other_work_is_one_op(options):
+    assert called_ops(lambda A: isvd(A, 3, **options), decaying(50, 60))[1] == {"truncated_svd"}
 
 
 @pytest.mark.parametrize("options", [{}, {"refine": 2}, {"tol": 1e-5}])

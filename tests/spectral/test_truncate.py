@@ -1,14 +1,28 @@
 """`truncate` against ranks counted from the whole spectrum."""
 
+from unittest import mock
+
 import pytest
 import torch
 
-from torch_isvd import Product, truncate
-from torch_isvd._spectral import engine
+from torch_isvd import Product, isvd, truncate
+from torch_isvd._matrices.sparse import Sparse
+from torch_isvd._spectral import search
+from torch_isvd._stages import batches
 
 from ..contract import CASES, LOSSES, RANK, check_factors
 from ..kinds import as_operator
-from ..matrices import decaying, exact_svd, gradient, power_law, randn, widened, with_spectrum
+from ..matrices import (
+    decaying,
+    exact_svd,
+    gradient,
+    power_law,
+    product,
+    randn,
+    widened,
+    with_spectrum,
+)
+from ..routes import ROUTES, backend, route
 
 SPECTRA = {
     "power law": power_law(260),
@@ -29,22 +43,72 @@ def counted(values, energy=None, rtol=0, atol=0):
     return rank, float(values[rank:].square().sum() / values.square().sum())
 
 
+@pytest.mark.parametrize("way", ["direct", "narrow", "wide", "torch", "accelerator"])
 @pytest.mark.parametrize("criterion", CRITERIA)
 @pytest.mark.parametrize("name", SPECTRA)
-def test_rank_and_loss_in_at_most_two_accurate_calls(name, criterion, monkeypatch):
-    calls, triplets = [], engine.triplets
-
-    def recorded(A, rank, options, strict):
-        calls.append(strict)
-        return triplets(A, rank, options, strict=strict)
-
-    monkeypatch.setattr(engine, "triplets", recorded)
+def test_rank_and_loss_in_one_call(name, criterion, way):
     A = with_spectrum(SPECTRA[name], 300, 260, dtype=torch.float32)
-    result, (rank, lost) = truncate(A, **criterion), counted(SPECTRA[name], **criterion)
+    with (
+        route(way) if way in ROUTES else backend(way),
+        mock.patch.object(search, "run", wraps=search.run) as run,
+    ):
+        result = truncate(A, **criterion)
+    rank, lost = counted(SPECTRA[name], **criterion)
     assert result.rank == rank
     assert float(result.discarded) == pytest.approx(lost, rel=1e-2, abs=1e-6)
     check_factors(A, rank, result.U, result.S, result.Vh)
-    assert sum(calls) <= 2
+    assert run.call_count == 1
+
+
+@pytest.mark.parametrize("criterion", [{"energy": 0.97}, {"rtol": 0.03}])
+@pytest.mark.parametrize("name", ["power law", "geometric", "cliff"])
+def test_a_growing_basis_multiplies_few_more_rows_than_a_known_rank(name, criterion):
+    A = with_spectrum(SPECTRA[name], 300, 260, dtype=torch.float32).to_sparse()
+
+    def rows(call):
+        with mock.patch.object(Sparse, "right", autospec=True, side_effect=Sparse.right) as right:
+            call()
+        return sum(block.shape[1] for (_, block), _ in right.call_args_list)
+
+    known = rows(lambda: isvd(A, counted(SPECTRA[name], **criterion)[0]))
+    assert 0 < rows(lambda: truncate(A, **criterion)) <= 1.5 * known
+
+
+@pytest.mark.parametrize("options", [{}, {"refine": 6}, {"max_memory": 3 * 2**20}, {"tol": 1e-5}])
+@pytest.mark.parametrize("order", [[0, 1, 2], [2, 0, 1], [1, 2, 0]])
+def test_chunks_that_want_different_ranks(order, options):
+    ranks = [(3, 11, 30)[index] for index in order]
+    A = torch.stack([with_spectrum([1] * 2 + [0.5] * (k - 2) + [0.01] * 9, 90, 140) for k in ranks])
+    with mock.patch.object(batches, "_chunk_size", return_value=1):
+        result = truncate(A, rtol=0.1, **options)
+    assert result.rank.tolist() == ranks
+    exact = torch.stack([product(*exact_svd(*pair)) for pair in zip(A, ranks, strict=True)])
+    torch.testing.assert_close(product(result.U, result.S, result.Vh), exact, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("way", ["narrow", "wide"])
+@pytest.mark.parametrize("criterion", [{"energy": 0.15}, {"rtol": 0.45}])
+def test_a_tie_wider_than_the_block_is_kept_whole(way, criterion):
+    A = with_spectrum([2] + [1] * 45 + (0.3 * power_law(200)).tolist(), 300, 260).float()
+    with route(way):
+        assert truncate(A, **criterion).rank == 46
+
+
+@pytest.mark.parametrize("way", ["narrow", "wide"])
+def test_a_value_between_the_kept_ones_and_a_plateau_is_found(way):
+    A = with_spectrum([100, 90, 1.3] + [1] * 590, 600, 620).float()
+    with route(way):
+        assert [int(truncate(A, atol=1.2, seed=seed).rank) for seed in range(4)] == [3] * 4
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+@pytest.mark.parametrize("convert", [torch.clone, torch.Tensor.to_sparse])
+def test_energy_at_any_scale(convert, scale):
+    A = with_spectrum(power_law(50), 50, 60).float() * torch.tensor([1, scale])[:, None, None]
+    rank, lost = counted(power_law(50), 0.9)
+    result = truncate(convert(A), energy=0.9)
+    assert result.rank.tolist() == [rank] * 2
+    assert result.discarded.tolist() == pytest.approx([lost] * 2, rel=1e-2)
 
 
 @pytest.mark.parametrize("case", CASES)

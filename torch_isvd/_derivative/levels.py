@@ -1,5 +1,6 @@
 """Which singular values count as zero, and which as tied."""
 
+import torch
 from torch import Tensor
 
 from .._linalg.blocks import eps
@@ -10,9 +11,13 @@ def zero_share(S: Tensor) -> float:
     return 8 * eps(S)
 
 
-def tie_share(S: Tensor) -> float:
+def tie_share(dtype: torch.dtype) -> float:
     """Values this close, relatively, count as equal: dividing by less would magnify rounding."""
-    return eps(S) ** 0.6
+    return torch.finfo(dtype).eps ** 0.6
+
+
+SINGLE_TIE = tie_share(torch.float32)
+"""7e-5, a quarter of the least gap that the default accuracy resolves in any dtype."""
 
 
 def zero_level(S: Tensor) -> Tensor:
@@ -20,4 +25,4 @@ def zero_level(S: Tensor) -> Tensor:
 
 
 def tie_level(S: Tensor) -> Tensor:
-    return zero_level(S).add(S, alpha=tie_share(S))
+    return zero_level(S).add(S, alpha=tie_share(S.dtype))

@@ -24,7 +24,7 @@ from .._matrices.base import Matrix
 from .._matrices.dense import Dense
 from .._planning.costs import Problem
 from .._planning.memory import chunk_size, device_memory
-from .._stages.batches import chunks, dense_problem
+from .._stages.batches import chunk, dense_problem, slices
 from .._stages.extract import Triplets, residual_norms
 from .._stages.job import problem_of
 from .._stages.judge import LEAST_GAP
@@ -75,14 +75,15 @@ def solve_tail_dense(
         return torch.empty_like(b), torch.empty_like(c)
     is_small = rows * columns <= _KERNEL_ENTRIES
     if is_small and effort.refine is None and not center and library.takes(A, *triplets, b, c):
-        shares = _GROWTH, zero_share(A), tie_share(A)
+        shares = _GROWTH, zero_share(A), tie_share(A.dtype)
         if rows <= columns:
             return calls.solve_discarded(A, *triplets, b, c, shares)
         y, x = calls.solve_discarded(A.mT, *triplets.adjoint(), c, b, shares)
         return x, y
     problem, limit = dense_problem(A), effort.max_memory or device_memory(A.device)
     size, solutions = chunk_size(problem, _formed_bytes(problem) // batch, limit), []
-    for part, matrix in chunks(A, size, center):
+    for part in slices(batch, size):
+        matrix = chunk(A, part, center)
         own = [x if x is None or size == batch else x[part] for x in (*triplets, *tail, b, c)]
         solutions.append(solve_tail(matrix, Triplets(*own[:3]), Tail(*own[3:5]), *own[5:], effort))  # type: ignore[arg-type, call-arg]
     x, y = solutions[0] if len(solutions) == 1 else map(torch.cat, zip(*solutions, strict=True))

@@ -134,7 +134,10 @@ def _run_eigh(
     known: int = 0,
 ) -> bool:
     batch, side, _ = matrix.shape
-    work, grain = batch * side**2 * (side + 200), 1 if kernel is Kernel.EIGH else lanes(values.dtype)
+    work, grain = (
+        batch * side**2 * (side + 200),
+        1 if kernel is Kernel.EIGH else lanes(values.dtype),
+    )
     operands = (values, _by_rows(matrix), vectors, kept)
     return run(kernel, *operands, batch=batch, work=work, grain=grain, numbers=(known, 0, 0))
 

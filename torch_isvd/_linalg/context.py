@@ -1,11 +1,13 @@
 """What one run of the stages shares: its random numbers, and when it may read a value."""
 
 import functools
+import itertools
 
 import torch
 from torch import Tensor
 
 from .. import _backend
+from .opaque import is_tracing, opaque
 
 
 class Context:
@@ -19,8 +21,18 @@ class Context:
         self.seed, self.device = seed, device
         self.reads_freely = not _backend.is_accelerator(device)
         self.may_wait = self.reads_freely or adaptive
+        self._forks = itertools.count()
         self.constants: dict[object, Tensor] = {}
         """Small tensors that would cost a launch each time that they were made."""
+
+    def to_plain(self) -> int:
+        """A new seed for each traced primitive. The first is the one that eager work uses."""
+        assert self.seed is not None
+        return self.seed + next(self._forks) * 2**44
+
+    @classmethod
+    def from_plain(cls, seed: int, like: Tensor) -> "Context":
+        return cls(seed, like.device)
 
     @functools.cached_property
     def generator(self) -> torch.Generator | None:
@@ -32,6 +44,10 @@ class Context:
 
     def gaussian(self, rows: int, length: int, dtype: torch.dtype) -> Tensor:
         """A `(1, rows, length)` block, shared by the batch so that batch mates change nothing."""
+        if is_tracing():
+            return gaussian_block(
+                torch.empty(0, dtype=dtype, device=self.device), rows, length, self
+            )
         shape = (1, rows, length)
         return torch.randn(shape, dtype=dtype, device=self.device, generator=self.generator)
 
@@ -40,3 +56,9 @@ class Context:
         _, rows, length = block.shape
         noise = self.gaussian(rows, length, block.dtype)
         return torch.addcmul(block, sizes, noise, value=length**-0.5)
+
+
+@opaque(lambda _, rows, length, __: [(1, rows, length)])
+def gaussian_block(like: Tensor, rows: int, length: int, context: Context) -> Tensor:
+    """A graph cannot hold a generator."""
+    return context.gaussian(rows, length, like.dtype)

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._kernels import calls, library
 from .blocks import eps, identity_like, row_norms, tiny
 from .context import Context
+from .opaque import opaque
 from .products import combine, gram, project_out
 from .small import solve_lower
 
@@ -30,6 +31,7 @@ _KERNEL_ENTRIES = 2**17
 _KERNEL_WORK = 2**23
 
 
+@opaque(lambda block, *_: [block.shape, (*block.shape[:2], block.shape[1])])
 def orthonormalize(block: Tensor, context: Context, accuracy: float = 0.0) -> tuple[Tensor, Tensor]:
     """Return `basis, factor` with `block = factor @ basis` and `factor` lower triangular.
 
@@ -47,6 +49,7 @@ def orthonormalize(block: Tensor, context: Context, accuracy: float = 0.0) -> tu
     return basis, factor * (norms > 0)  # A zero row is noise alone, and has no length.
 
 
+@opaque(lambda block, _: [block.shape, block.shape[:2]], overwrites=True)
 def normalize(block: Tensor, context: Context) -> tuple[Tensor, Tensor]:
     """`orthonormalize` for rows that should be orthogonal already: the basis and their lengths.
 
@@ -70,6 +73,7 @@ def normalize(block: Tensor, context: Context) -> tuple[Tensor, Tensor]:
     return basis, factor.diagonal(dim1=1, dim2=2).real
 
 
+@opaque(lambda block, *_: [block.shape])
 def extend(block: Tensor, basis: Tensor, context: Context) -> Tensor:
     """Orthonormal rows that are orthogonal to `basis` and span `block`.
 

@@ -5,6 +5,7 @@ from torch import Tensor
 from .. import _backend
 from .._kernels import calls, library
 from .blocks import eps
+from .opaque import is_tracing
 
 _SHORT_ROW = 32  # Too short for vector instructions to matter.
 
@@ -24,6 +25,8 @@ def fix_phases(Uh: Tensor, Vh: Tensor) -> tuple[Tensor, Tensor]:
 
 def fix_phases_in_place(Uh: Tensor, Vh: Tensor) -> tuple[Tensor, Tensor]:
     """`fix_phases` with no derivative, for `(b, k, ·)` blocks that may be overwritten."""
+    if is_tracing():
+        return fix_phases(Uh, Vh)
     if library.takes(Uh, Vh):
         return calls.fix_signs(Uh, Vh)
     if Uh.shape[2] > _SHORT_ROW and not (Uh.is_complex() or _backend.is_accelerator(Uh.device)):

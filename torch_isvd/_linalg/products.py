@@ -12,6 +12,7 @@ from torch import Tensor
 from .. import _backend
 from .._kernels import calls, library
 from .blocks import LONG_SUM, is_column_major
+from .opaque import opaque
 
 # Past these sizes BLAS runs at full speed, and can use wider vectors than the kernels have.
 _KERNEL_WIDTH = 96
@@ -26,6 +27,11 @@ _STRIP = 256  # Columns; a row of them is a few cache lines.
 _GRAM_TILE = 256  # Halving a smaller Gram matrix saves less than joining its tiles costs.
 
 
+def _product_shape(block: Tensor, A: Tensor) -> list[tuple[int, int, int]]:
+    return [(max(block.shape[0], A.shape[0]), block.shape[1], A.shape[2])]
+
+
+@opaque(_product_shape)
 def multiply(block: Tensor, A: Tensor) -> Tensor:
     """`block @ A`."""
     if A.shape[1] > LONG_SUM:
@@ -41,6 +47,7 @@ def multiply(block: Tensor, A: Tensor) -> Tensor:
     return torch.bmm(block.expand(A.shape[0], -1, -1), A)
 
 
+@opaque(lambda block, A, *_: _product_shape(block, A.mT))
 def multiply_twice(block: Tensor, A: Tensor, scale: Tensor, image: Tensor | None = None) -> Tensor:
     """`block @ A @ Aᴴ / scale²`, divided at each step so that nothing overflows.
 
@@ -68,6 +75,7 @@ def multiply_twice(block: Tensor, A: Tensor, scale: Tensor, image: Tensor | None
     return multiply(between, A.mH).div_(scale)
 
 
+@opaque(_product_shape)
 def combine(weights: Tensor, block: Tensor) -> Tensor:
     """`weights @ block` in the layout of `block`, so that no product pays for a transpose."""
     if is_column_major(block):
@@ -75,6 +83,7 @@ def combine(weights: Tensor, block: Tensor) -> Tensor:
     return calls.multiply(weights, block) if _suits_kernel(weights, block) else weights @ block
 
 
+@opaque(lambda block, *_: [block.shape])
 def subtract(block: Tensor, weights: Tensor, basis: Tensor) -> Tensor:
     """`block - weights @ basis` in one pass."""
     if is_column_major(block):
@@ -84,11 +93,13 @@ def subtract(block: Tensor, weights: Tensor, basis: Tensor) -> Tensor:
     return torch.baddbmm(block, weights, basis, alpha=-1)
 
 
+@opaque(lambda block, _: [block.shape])
 def project_out(block: Tensor, basis: Tensor) -> Tensor:
     """The part of `block` that is orthogonal to the orthonormal rows of `basis`."""
     return subtract(block, multiply(block, basis.mH), basis)
 
 
+@opaque(lambda block: _product_shape(block, block.mT))
 def gram(block: Tensor) -> Tensor:
     """`block @ blockᴴ`, computing only one of each pair of large off-diagonal tiles."""
     _, rows, length = block.shape

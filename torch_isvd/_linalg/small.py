@@ -14,6 +14,7 @@ from torch import Tensor
 from .. import _backend
 from .._kernels import calls, library
 from .blocks import eps, identity_like, row_dots, tiny
+from .opaque import opaque
 from .precision import doubled_dtype
 from .products import multiply
 
@@ -34,6 +35,12 @@ def kernel_pays(batch: int, side: int, count: int) -> bool:
     return is_busy and (batch > 1 or count <= _KERNEL_SHARE * side)
 
 
+def eigh_shapes(matrix: Tensor, count: int | None = None, spare: int = 0) -> list[tuple[int, ...]]:
+    batch, side, _ = matrix.shape
+    return [(batch, count or side), (batch, (count or side) - spare, side)]
+
+
+@opaque(eigh_shapes)
 def eigh(matrix: Tensor, count: int | None = None, spare: int = 0) -> tuple[Tensor, Tensor]:
     """The `count` leading eigenvalues of Hermitian `(b, w, w)` matrices, and their block.
 
@@ -44,11 +51,39 @@ def eigh(matrix: Tensor, count: int | None = None, spare: int = 0) -> tuple[Tens
     if not (kernel_pays(batch, side, count) and library.takes(matrix)):
         values, vectors = torch_eigh(matrix, count)
         return values, vectors[:, :-spare] if spare else vectors
-    values, vectors, succeeded = calls.eigh(matrix, count, spare)
-    if not succeeded:  # Inverse iteration can stall in a large, tight cluster.
+    return _rescued(matrix, *calls.eigh(matrix, count, spare))
+
+
+class Eigenproblem:
+    """`eigh` for a caller who must see some values to know how many it wants."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self._matrix, (batch, side, _) = matrix, matrix.shape
+        self._reduced, self._whole = None, (matrix, matrix)
+        if side > calls.JACOBI_SIDE and kernel_pays(batch, side, 1) and library.takes(matrix):
+            self._reduced = calls.ReducedEigh(matrix)
+        else:
+            self._whole = eigh(matrix)
+
+    def values(self, count: int) -> Tensor:
+        return self._reduced.values(count) if self._reduced else self._whole[0][:, :count]
+
+    def pairs(self, count: int, spare: int) -> tuple[Tensor, Tensor]:
+        if self._reduced is None:
+            return self.values(count), self._whole[1][:, : count - spare]
+        if not kernel_pays(*self._matrix.shape[:2], count):
+            return eigh(self._matrix, count, spare)
+        return _rescued(self._matrix, *self._reduced.pairs(count, spare))
+
+
+def _rescued(
+    matrix: Tensor, values: Tensor, vectors: Tensor, succeeded: bool
+) -> tuple[Tensor, Tensor]:
+    """The kernel's results. Its inverse iteration can stall in a large, tight cluster."""
+    if not succeeded:
         failed = vectors[:, 0, 0].isnan()
-        values[failed], again = torch_eigh(matrix[failed], count)
-        vectors[failed] = again[:, : count - spare]
+        values[failed], again = torch_eigh(matrix[failed], values.shape[1])
+        vectors[failed] = again[:, : vectors.shape[1]]
     return values, vectors
 
 

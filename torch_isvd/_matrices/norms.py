@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._linalg.blocks import eps, tiny
 from .._linalg.precision import doubled_dtype, working_dtype
 from .operator import Operator
 from .product import Product, Reduced
@@ -24,7 +25,20 @@ def squared_norm(A: Tensor | Operator, unit: Tensor, mean: Tensor | None = None)
     return (_dense if A.layout == torch.strided else _sparse)(A, unit, mean)
 
 
-def _dense(A: Tensor, unit: Tensor, mean: Tensor | None) -> Tensor:
+def frobenius_norm(A: Tensor) -> Tensor:
+    """Of each matrix, at any scale. It reads values, and is not for differentiating."""
+    unit = torch.ones(A.shape[:-2], dtype=working_dtype(A.dtype).to_real(), device=A.device)
+    plain = _dense(A, None, None) if A.layout == torch.strided else _sparse(A, unit, None)
+    least = tiny(unit) ** 0.5
+    if bool(((plain > least) & (plain < torch.inf)).all()):
+        return plain.sqrt()
+    # Entries whose squares left the range are back in it after this.
+    unit = unit.masked_fill(plain <= least, least * eps(unit))
+    unit = unit.masked_fill(plain == torch.inf, 1 / (least * eps(unit)))
+    return unit * (_dense if A.layout == torch.strided else _sparse)(A, unit, None).sqrt()
+
+
+def _dense(A: Tensor, unit: Tensor | None, mean: Tensor | None) -> Tensor:
     panels: tuple[Tensor, ...] = (A,)
     if not torch.compiler.is_compiling():  # A compiler makes no temporaries.
         entries = _PANEL_ENTRIES if A.is_cpu else 64 * _PANEL_ENTRIES  # Elsewhere, few launches.
@@ -32,7 +46,8 @@ def _dense(A: Tensor, unit: Tensor, mean: Tensor | None) -> Tensor:
     sums = []
     for panel in panels:
         panel = panel.to(working_dtype(A.dtype)) if mean is None else panel - mean[..., None, :]
-        sums.append(_squares(panel / unit[..., None, None]).sum((-2, -1)))
+        panel = panel if unit is None else panel / unit[..., None, None]
+        sums.append(_squares(panel).sum((-2, -1)))
     return torch.stack(sums, dim=-1).sum(-1)
 
 

@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 
 from .._derivative.tail import Effort, Tail, solve_tail_dense
+from .._linalg.opaque import LIBRARY, TAGS
 from .._linalg.precision import full_precision
 from .._planning.options import Options, Request
+from .._planning.rank_rule import RankRule
 from .._stages.batches import decompose_dense, flat, warm_start
 from .._stages.extract import Triplets
 from .._stages.outcome import Outcome, blank_outcome
 from .._torch_private import beneath_autograd, conjugation_on, is_plain, never_compiled
+from . import traced
 from .checks import report
-
-LIBRARY = torch.library.Library("torch_isvd", "FRAGMENT")
-_TAGS = (torch.Tag.cudagraph_unsafe,)  # type: ignore[attr-defined]
 
 
 class Given(NamedTuple):
@@ -46,9 +46,14 @@ class System(NamedTuple):
     tail_vectors: Tensor | None
 
 
-def decompose(A: Tensor, given: Given, options: Options, request: Request) -> Outcome:
-    if is_plain(A, *given):
-        return _decompose(A, given, options, request)
+def decompose(
+    A: Tensor, given: Given, options: Options, request: Request, rule: RankRule | None = None
+) -> Outcome:
+    """A `rule` makes the shapes depend on the values, so no op can hold that call."""
+    if rule is not None or is_plain(A, *given):
+        return _decompose(A, given, options, request, rule)
+    if given.drawn_seed is None and given.is_stale is None and traced.pays(A, options, request):
+        return traced.decompose(A, given.init_U, given.init_Vh, options, request)
     fields = torch.ops.torch_isvd.truncated_svd(A, *given, *options, *request)
     return asked_for(fields, request)
 
@@ -60,14 +65,16 @@ def solve(system: System, effort: Effort, center: bool) -> tuple[Tensor, Tensor]
 
 
 @never_compiled
-def _decompose(A: Tensor, given: Given, options: Options, request: Request) -> Outcome:
+def _decompose(
+    A: Tensor, given: Given, options: Options, request: Request, rule: RankRule | None = None
+) -> Outcome:
     if given.drawn_seed is not None:
         options = options._replace(seed=int(given.drawn_seed))
     if given.is_stale is not None and given.is_stale.any():
         options, given = options._replace(refine=None), Given()
     with beneath_autograd(), full_precision(A.device):
         outcome = decompose_dense(
-            A.detach(), options, request, warm_start(given.init_U, given.init_Vh)
+            A.detach(), options, request, warm_start(given.init_U, given.init_Vh), rule
         )
         report(outcome, options, request)  # In here, because fake tensors never get this far.
     return outcome
@@ -115,6 +122,7 @@ def _is_asked_for(request: Request) -> list[bool]:
         "product": request.product,
         "tail_values": request.derivative,
         "tail_vectors": request.keeps_tail,
+        "ceiling": False,
     }
     return [flags.get(name, request.info) for name in Outcome._fields]
 
@@ -148,7 +156,7 @@ def _tail_solve_shapes(*arguments: Any) -> tuple[Tensor, Tensor]:
 
 
 def _register(schema: str, kernel: Any, shapes: Any) -> None:
-    name = LIBRARY.define(schema, tags=_TAGS)
+    name = LIBRARY.define(schema, tags=TAGS)
     LIBRARY.impl(name, kernel, "CompositeExplicitAutograd")
     torch.library.register_fake(f"torch_isvd::{name}", shapes, lib=LIBRARY)
 

@@ -13,6 +13,7 @@ from .._matrices.operator import Operator, OperatorMatrix
 from .._matrices.product import Product, Reduced
 from .._matrices.sparse import Sparse
 from .._planning.options import Request
+from .._planning.rank_rule import RankRule
 from .._stages.outcome import Outcome
 from .._torch_private import never_compiled
 from . import functions
@@ -30,20 +31,28 @@ def is_dtensor(A: object) -> bool:
 
 
 def run(
-    A: Any, rank: int, keywords: Keywords, request: Request, is_stale: Tensor | None = None
+    A: Any,
+    rank: int,
+    keywords: Keywords,
+    request: Request,
+    is_stale: Tensor | None = None,
+    rule: RankRule | None = None,
 ) -> Outcome:
-    """Decompose any kind of input. `is_stale` is that of `Given`, for a dense tensor."""
+    """Decompose any kind of input. `is_stale` is that of `Given`, for a dense tensor.
+
+    With a `rule`, `rank` is only a first guess, and the result may have another.
+    """
     A, rank = to_torch(A), check_count("rank", rank)
     if isinstance(A, Product):
         return _run_product(A, rank, keywords, request)
     if isinstance(A, Tensor) and is_dense(A):
-        return _run_dense(A, rank, keywords, request, is_stale)
+        return _run_dense(A, rank, keywords, request, is_stale, rule)
     if request.core and not is_dtensor(A):
         raise TypeError(
             "low_rank refuses sparse and operator input, because its result would be dense; "
             "use the factors from isvd"
         )
-    return _run_eagerly(A, rank, keywords, request)
+    return _run_eagerly(A, rank, keywords, request, rule)
 
 
 def as_source(A: Tensor | Operator, *, strict: bool) -> Source:
@@ -52,13 +61,18 @@ def as_source(A: Tensor | Operator, *, strict: bool) -> Source:
 
 
 def _run_dense(
-    A: Tensor, rank: int, keywords: Keywords, request: Request, is_stale: Tensor | None = None
+    A: Tensor,
+    rank: int,
+    keywords: Keywords,
+    request: Request,
+    is_stale: Tensor | None = None,
+    rule: RankRule | None = None,
 ) -> Outcome:
     options = check_call(A, rank, keywords)
     U, Vh = check_init(keywords.get("init"), A)
     given = Given(U, Vh, draw_seed(keywords), is_stale)
     if not torch.compiler.is_compiling():
-        return functions.decompose(A, given, options, request)
+        return functions.decompose(A, given, options, request, rule)
     from . import compiling  # Dynamo runs this import when it reaches it.
 
     request = request._replace(raises=False, warns=False)
@@ -78,7 +92,9 @@ def _run_product(A: Product, rank: int, keywords: Keywords, request: Request) ->
 
 
 @never_compiled
-def _run_eagerly(A: Any, rank: int, keywords: Keywords, request: Request) -> Outcome:
+def _run_eagerly(
+    A: Any, rank: int, keywords: Keywords, request: Request, rule: RankRule | None
+) -> Outcome:
     if is_dtensor(A):
         from .distributed import run_distributed  # Slow to import, and absent from some builds.
 
@@ -87,4 +103,5 @@ def _run_eagerly(A: Any, rank: int, keywords: Keywords, request: Request) -> Out
     init, source = check_init(keywords.get("init"), A), as_source(A, strict=request.raises)
     wants_gradient = isinstance(A, Tensor) and A.requires_grad and torch.is_grad_enabled()
     request = request._replace(derivative=wants_gradient)
-    return decompose_source(Centered(source) if request.center else source, options, request, init)
+    source = Centered(source) if request.center else source
+    return decompose_source(source, options, request, init, rule)

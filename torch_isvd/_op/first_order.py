@@ -11,6 +11,7 @@ from .._linalg.context import Context
 from .._linalg.precision import full_precision
 from .._matrices.base import Source
 from .._planning.options import Options, Request
+from .._planning.rank_rule import RankRule
 from .._stages.batches import warm_start
 from .._stages.extract import Triplets
 from .._stages.outcome import Outcome, blank_outcome, conclude
@@ -19,7 +20,11 @@ from .checks import report
 
 
 def decompose_source(
-    A: Source, options: Options, request: Request, init: tuple[Tensor | None, Tensor | None]
+    A: Source,
+    options: Options,
+    request: Request,
+    init: tuple[Tensor | None, Tensor | None],
+    rule: RankRule | None = None,
 ) -> Outcome:
     """The outcome in A's batch shape, with no product."""
     request, tail = request._replace(product=False), Tail()
@@ -30,7 +35,7 @@ def decompose_source(
         else:
             with torch.no_grad():
                 context = Context(options.seed, A.device, adaptive=not options.is_fixed)
-                found = decompose(A, options, request, warm_start(*init), context)
+                found = decompose(A, options, request, warm_start(*init), context, rule)
                 outcome, tail = conclude(found, request, A.dtype), Tail(found.tail_values)
         report(outcome.unflattened(A.batch_shape), options, request)
         leaves = A.leaves(outcome.U, outcome.Vh.mH) if outcome.U.numel() else ()

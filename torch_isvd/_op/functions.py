@@ -15,8 +15,10 @@ from torch.autograd import forward_ad
 
 from .._derivative.rules import Point, outside, unit_of
 from .._derivative.tail import Effort
+from .._linalg.opaque import LIBRARY
 from .._linalg.precision import full_precision
 from .._planning.options import Options, Request
+from .._planning.rank_rule import RankRule
 from .._stages.batches import tail_comes_free
 from .._stages.outcome import Outcome
 from .._torch_private import (
@@ -32,13 +34,15 @@ from .custom_ops import Given, System
 _SYMBOLS = (torch.SymInt, torch.SymFloat)
 
 
-def decompose(A: Tensor, given: Given, options: Options, request: Request) -> Outcome:
+def decompose(
+    A: Tensor, given: Given, options: Options, request: Request, rule: RankRule | None = None
+) -> Outcome:
     """`custom_ops.decompose` with all its derivatives, and the accuracy that they need."""
     # An exported graph may be trained later, whatever it was traced with.
     if not request.derivative and (is_differentiated(A) or torch.compiler.is_exporting()):
         request = request._replace(derivative=True)
     if not request.derivative and not is_transforming():
-        return custom_ops.decompose(A, given, options, request)
+        return custom_ops.decompose(A, given, options, request, rule)
     # Whether the tail is kept decides the results' shapes, so it must follow from plain sizes.
     is_static = not any(isinstance(x, _SYMBOLS) for x in (*A.shape, *options))
     if (
@@ -47,7 +51,7 @@ def decompose(A: Tensor, given: Given, options: Options, request: Request) -> Ou
         and not (is_transforming() or torch.compiler.is_exporting())
     ):
         request = request._replace(keeps_tail=tail_comes_free(A, options, request))
-    return Outcome(*apply_quickly(_Decompose, A, *given, _Call(options, request)))
+    return Outcome(*apply_quickly(_Decompose, A, *given, _Call(options, request, rule)))
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,7 @@ class _Call:
 
     options: Options
     request: Request
+    rule: RankRule | None = None
 
     def solve(self, system: System) -> tuple[Tensor, Tensor]:
         effort = Effort(self.options.tol, self.options.refine, self.options.max_memory)
@@ -83,7 +88,7 @@ class _Decompose(torch.autograd.Function):
     @staticmethod
     def forward(*inputs: Any) -> Any:
         A, *given, call = inputs
-        return tuple(custom_ops.decompose(A, Given(*given), call.options, call.request))
+        return tuple(custom_ops.decompose(A, Given(*given), call.options, call.request, call.rule))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -230,5 +235,5 @@ torch.library.register_autograd(
     "torch_isvd::truncated_svd",
     _backward_exported,
     setup_context=_setup_exported,
-    lib=custom_ops.LIBRARY,
+    lib=LIBRARY,
 )

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from .._derivative.tail import Effort
+from .._linalg.opaque import LIBRARY
 from .._planning.options import Options, Request
 from . import custom_ops
-from .custom_ops import LIBRARY, Given, System
+from .custom_ops import Given, System
 
 _PRODUCT, _CENTER, _RAISE, _WARN = 1, 2, 8, 16  # The bits of `flags`.
 

@@ -45,6 +45,8 @@ class Candidates(NamedTuple):
     is_precise: bool
     """Whether more than the values must be accurate."""
     decay: Decay = Decay.SLOW
+    may_grow: bool = False
+    """Whether the rank is only a first guess."""
 
     def direct(self) -> list[Attempt]:
         """The direct routes, each for the matrices whose values the one before cannot resolve."""
@@ -68,7 +70,8 @@ class Candidates(NamedTuple):
             return []
         widths = _NARROW_WIDTHS if options.oversample is None else ()
         quick = [self.narrow_lanczos(x) for x in widths if options.rank + 3 * x <= problem.rows]
-        if problem.access is Access.ENTRIES and options.is_automatic and not self.is_precise:
+        is_plain = options.is_automatic and not (self.is_precise or self.may_grow)
+        if problem.access is Access.ENTRIES and is_plain:
             quick.append(self.subspace(_STEPS[self.decay].subspace))
         return [attempt for attempt in quick if attempt.width < problem.rows]
 

@@ -25,6 +25,7 @@ class Plan(NamedTuple):
     integrator: Integrator
     wants_glance: bool
     """Whether the plan should be made again, with the `Decay` that a glance shows."""
+    candidates: Candidates
 
 
 def make_plan(
@@ -35,15 +36,17 @@ def make_plan(
     vectors: bool,
     init_rank: int = 0,
     decay: Decay = Decay.SLOW,
+    may_grow: bool = False,
 ) -> Plan:
     """The cheapest way to what `options` ask for, and its fallbacks, within `limit` bytes.
 
-    `vectors` says whether they must be accurate too. Raises `MemoryError` if nothing fits.
+    `vectors` says whether they must be accurate too, and `may_grow` whether the rank is only a
+    first guess. Raises `MemoryError` if nothing fits.
     """
     if options.seed != 0 or options.integrator_settings != ():
         options = options._replace(seed=0, integrator_settings=tuple(options.integrator_settings))
     is_precise = vectors or options.tol is not None
-    return _cached_plan(Candidates(problem, options, is_precise, decay), limit, init_rank)
+    return _cached_plan(Candidates(problem, options, is_precise, decay, may_grow), limit, init_rank)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -62,7 +65,7 @@ def _cached_plan(candidates: Candidates, limit: int, init_rank: int) -> Plan:
     # Before refinement, a few steps of the fixed point do all that averaging can.
     brief = KolmogorovNagumo(tol=0.0, max_steps=1 if sketches <= 2 else 3)
     integrator = options.integrator or (KolmogorovNagumo() if options.is_paper else brief)
-    return Plan(usable, sketches, integrator, _wants_glance(candidates, usable[0]))
+    return Plan(usable, sketches, integrator, _wants_glance(candidates, usable[0]), candidates)
 
 
 def _cold(candidates: Candidates) -> list[Attempt]:
@@ -81,7 +84,8 @@ def _warm(candidates: Candidates, cold: Attempt, init_rank: int) -> list[Attempt
     problem, rank = candidates.problem, candidates.options.rank
     if init_rank == 0 or rank + 4 * SEARCH_WIDTH > problem.rows:
         return []
-    if init_rank >= rank and not candidates.is_precise and candidates.options.refine is None:
+    is_plain = not (candidates.is_precise or candidates.may_grow)
+    if init_rank >= rank and is_plain and candidates.options.refine is None:
         checked = candidates.checked_warm_start()
         if problem.access is Access.DEAR_PASSES or checked.cost < _CLEAR_GAIN * cold.cost:
             return [checked]

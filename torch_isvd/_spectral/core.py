@@ -16,10 +16,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._derivative.levels import zero_level
+from .._derivative.levels import SINGLE_TIE, zero_level
 from .._linalg.blocks import eps, identity_like, magnitude, tiny
 from .._tracing import may_be_differentiated
-from .rule import TIE
 
 Function = Callable[[Tensor], Tensor]
 
@@ -63,8 +62,8 @@ def _split_change(core: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     S, change = _diagonal(core / unit), core - core.detach()
     hermitian, skew = (change + change.mH) / 2, (change - change.mH) / 2
     gaps, sums = S[..., None, :] - S[..., :, None], S[..., None, :] + S[..., :, None]
-    # In float64 too: f' between such values is right to TIE², and the quotient only to eps / TIE.
-    level = TIE * S.detach() + zero_level(S.detach())
+    # In float64 too: f' between such values is right to gap², and the quotient only to eps / gap.
+    level = SINGLE_TIE * S.detach() + zero_level(S.detach())
     tied = gaps.abs() <= torch.maximum(level[..., None, :], level[..., :, None])
     zeros = sums <= zero_level(S.detach())[..., None]
     together = torch.where(tied, 0, hermitian / unit / torch.where(tied, 1, gaps))

@@ -1,6 +1,5 @@
 """Matrices with the same singular vectors and other values."""
 
-from collections.abc import Sequence
 from typing import Any, Unpack
 
 import torch
@@ -10,12 +9,15 @@ from .._checks import check_count
 from .._matrices.foreign import per_matrix, to_torch
 from .._matrices.product import Product
 from .._op.arguments import Keywords, check_call
-from .._op.dispatch import is_dense
+from .._op.dispatch import is_dense, run
+from .._planning.options import Request
+from .._stages.outcome import Outcome
 from .._tracing import traceable_precision, values_are_readable
-from . import engine
 from .core import Function, map_core
-from .rule import Rule
-from .search import search
+from .search import make_rule, search
+
+# The core is diag(S) in value, and has the full derivative Uᴴ dA V.
+_SUBSPACES = Request(core=True, warns=True)
 
 
 def spectral_map(A: Any, rank: int, f: Function, **options: Unpack[Keywords]) -> Tensor:
@@ -37,7 +39,7 @@ def spectral_map(A: Any, rank: int, f: Function, **options: Unpack[Keywords]) ->
     """
     A = _dense_or_product("spectral_map", A)
     check_function(f)
-    return _assemble(engine.subspaces(A, rank, options), f, A.dtype)
+    return _assemble(run(A, rank, options, _SUBSPACES), f, A.dtype)
 
 
 def soft_threshold(
@@ -67,15 +69,12 @@ def soft_threshold(
     if max_rank is not None:
         limit = min(limit, check_count("max_rank", max_rank))
 
-    def decompose(rank: int, settings: Keywords) -> Sequence[Tensor]:
-        return engine.subspaces(A, rank, settings)
-
     fixed_work = options.get("refine") is not None and options.get("tol") is None
     may_search = values_are_readable(A.device) and not (fixed_work and max_rank is not None)
     if may_search and isinstance(A, Tensor) and limit > 0 and A.numel() > 0:
-        factors = search(A, Rule(limit, atol=cut.detach()), options, decompose).factors
+        factors = search(A, make_rule(A, limit, cut), options, _SUBSPACES).outcome
     else:
-        factors = decompose(limit, options)
+        factors = run(A, limit, options, _SUBSPACES)
     return _assemble(factors, lambda S: torch.relu(S - cut), A.dtype)
 
 
@@ -94,7 +93,7 @@ def _dense_or_product(caller: str, A: Any) -> Tensor | Product:
     return A
 
 
-def _assemble(factors: Sequence[Tensor], f: Function, dtype: torch.dtype) -> Tensor:
+def _assemble(factors: Outcome, f: Function, dtype: torch.dtype) -> Tensor:
     def checked(S: Tensor) -> Tensor:
         values = f(S.clone())  # It may work in place.
         if not isinstance(values, Tensor) or values.is_complex():
@@ -107,6 +106,6 @@ def _assemble(factors: Sequence[Tensor], f: Function, dtype: torch.dtype) -> Ten
             )
         return values.to(S.dtype)
 
-    U, core, Vh = factors
+    U, core, Vh = factors[:3]
     with traceable_precision(U.device):
         return (U @ map_core(core, checked) @ Vh).to(dtype)

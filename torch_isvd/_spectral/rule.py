@@ -1,60 +1,59 @@
-"""How many triplets to keep, judged from the leading singular values and the Frobenius norm."""
+"""How many triplets to keep, judged from the leading singular values and the Frobenius norm.
+
+The answer sets shapes, so it is worked out on the host, where NumPy's small operations are the
+quickest. Each array has a row for every matrix of a flat batch.
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from .._derivative.levels import zero_level
-from .._linalg.blocks import eps, magnitude
+from .._derivative.levels import zero_share
+from .._linalg.blocks import eps
+from .._stages.batches import flat
+from .._torch_private import to_numpy
 
-TIE = 7e-5
-"""Values this close, relatively, are tied. It is a quarter of the least gap that the default
-accuracy resolves, and dividing by less would magnify float32's rounding towards 1 %."""
+Array = NDArray[np.float64]
 
 # What rounding leaves in the difference of two sums of squares, in eps times their size.
 _SUBTRACTION_ERROR = 8
 
-# Exponents p of the tails σⱼ² ∝ j⁻ᵖ that `extended` chooses from: flat, then steps of 5 %, from
+# Exponents p of the tails σⱼ² ∝ j⁻ᵖ that `extended` chooses from: flat, then steps of 10 %, from
 # one that is flat to the eye to one that is a cliff.
-_EXPONENTS = [0.0] + [0.02 * 1.05**step for step in range(170)]
-_PLACES = 256  # The sums over those tails are taken at this many places, whatever their length.
+_EXPONENTS = np.append(0, 0.02 * 1.1 ** np.arange(88))
+_PLACES = 48  # The sums over those tails are taken at this many places, whatever their length.
 
 
-@dataclass(frozen=True)
-class Spectrum:
-    """What is known of the singular values of a batch, in units of `unit`, which is σ₁.
+def on_host(tensor: Tensor) -> Array:
+    """A `(*, k)` tensor, with a flat batch."""
+    return to_numpy(flat(tensor, 1)).astype(np.float64)
 
-    Attributes:
-        values: `(*, k)`; the leading ones.
-        rest: `(*, 1)`; the sum of the squares of the others, or NaN if that is unknown.
-        unseen: how many others there are.
-        unit: `(*, 1)`.
-    """
 
-    values: Tensor
-    rest: Tensor
+class Spectrum(NamedTuple):
+    """What is known of the singular values, in units of σ₁."""
+
+    values: Array
+    """The leading ones."""
+    unit: Array
+    """σ₁, or 1 for a zero matrix."""
+    rest: Array
+    """The sum of the squares of the others, or NaN if that is unknown."""
+    ceiling: Array
+    """None of the others is larger."""
     unseen: int
-    unit: Tensor
+    """How many others there are."""
+    rounding: float
+    zero: float
+    """Values up to this are rounding error, and are given as 0."""
 
-    @classmethod
-    def of(cls, S: Tensor, norm: Tensor, count: int) -> "Spectrum":
-        """From the leading values `S` of `count` in all, and the `(*, 1)` Frobenius norm."""
-        unit, unseen = magnitude(S, -1), count - S.shape[-1]
-        values = torch.where(zero_level(S) < S, S / unit, 0)
-        rest = ((norm / unit).square() - values.square().sum(-1, keepdim=True)).clamp_min(0)
-        bound = unseen * values[..., -1:].square()
-        return cls(values, torch.where(bound == 0, 0, rest.minimum(bound)), unseen, unit)
-
-    def losses(self) -> Tensor:
-        """`(*, k + 1)`; the energy lost at each rank from 0 to k."""
+    def losses(self) -> Array:
+        """The energy lost at each rank from 0 to k."""
         # Summed from the small end, so that a tiny loss keeps its digits.
-        return torch.cat([self.values.square(), self.rest], -1).flip(-1).cumsum(-1).flip(-1)
-
-    def most_rest(self) -> Tensor:
-        """An upper bound on `rest` that allows for its rounding."""
-        error = _SUBTRACTION_ERROR * eps(self.values) * self.losses()[..., :1]
-        return torch.fmin(self.rest + error, self.unseen * self.values[..., -1:].square())
+        return np.hstack([self.rest, self.values[:, ::-1] ** 2]).cumsum(1)[:, ::-1]
 
     def extended(self) -> "Spectrum":
         """A guess at every value: a power law that goes on from the last one seen.
@@ -62,54 +61,82 @@ class Spectrum:
         Its exponent gives the tail the energy that is left or, if that is unknown, continues the
         slope of the second half of the values seen.
         """
-        seen, last = self.values.shape[-1], self.values[..., -1:]
-        ratios = 1 + torch.arange(1, self.unseen + 1, device=last.device).to(last.dtype) / seen
-        exponents = last.new_tensor(_EXPONENTS)
+        seen, last = self.values.shape[1], self.values[:, -1:]
         # Places spaced evenly in log j, each standing for the values around it.
-        edges = torch.linspace(0, 1, _PLACES + 1, dtype=last.dtype, device=last.device)
-        edges = (seen + 0.5) / seen * (1 + self.unseen / (seen + 0.5)) ** edges
-        sums = ((edges[1:] * edges[:-1]) ** (-exponents[:, None] / 2) * edges.diff()).sum(-1) * seen
-        too_flat = (sums * last.square() > self.rest).sum(-1, keepdim=True)
-        by_energy = exponents[(too_flat - 1).clamp_min(0)]
-        by_slope = 2 * (self.values[..., (seen - 1) // 2, None] / last).log2()
-        exponent = torch.where(self.rest.isnan(), by_slope, by_energy).nan_to_num(0)
-        values = torch.cat([self.values, last * ratios ** (-exponent / 2)], -1)
-        values = torch.where(values > zero_level(values), values, 0)
-        return Spectrum(values, torch.zeros_like(last), 0, self.unit)
+        span = 1 + self.unseen / (seen + 0.5)
+        edges = (seen + 0.5) / seen * span ** (np.arange(_PLACES + 1) / _PLACES)
+        heights = np.exp(np.outer(_EXPONENTS, np.log(edges[1:] * edges[:-1]) / -2))
+        too_flat = (heights * np.diff(edges)).sum(1) * seen * last**2 > self.rest
+        by_energy = _EXPONENTS[np.maximum(too_flat.sum(1, keepdims=True) - 1, 0)]
+        middle = self.values[:, (seen - 1) // 2, None]
+        by_slope = 2 * np.log2(np.maximum(middle, self.zero) / np.maximum(last, self.zero))
+        exponent = np.where(np.isnan(self.rest), by_slope, by_energy)
+        tail = last * (1 + np.arange(1, self.unseen + 1) / seen) ** (-exponent / 2)
+        values = np.hstack([self.values, np.where(tail > self.zero, tail, 0)])
+        return self._replace(values=values, rest=0 * last, ceiling=0 * last, unseen=0)
 
 
 @dataclass(frozen=True)
 class Rule:
-    """The criteria of `truncate`. Values within `tie` of each other, relatively, stay together."""
+    """The criteria of `truncate`, as a `RankRule`.
+
+    Attributes:
+        limit: the highest rank.
+        count: how many values each matrix has.
+        norm: the Frobenius norms, or NaN if they are unknown.
+        atol: a cutoff for each matrix.
+        tie: values this close, relatively, stay together.
+        least: the fewest triplets to compute.
+    """
 
     limit: int
+    count: int
+    norm: Array
+    atol: Array
+    rtol: float = 0.0
     energy: float | None = None
-    rtol: float | None = None
-    atol: Tensor | None = None
     tie: float = 0.0
+    least: int = 1
 
-    def with_cutoffs_times(self, factor: float) -> "Rule":
-        rtol = None if self.rtol is None else self.rtol * factor
-        return replace(self, rtol=rtol, atol=None if self.atol is None else self.atol * factor)
+    def for_matrices(self, part: slice, least: int) -> Self:
+        least = max(least, self.least)
+        return replace(self, norm=self.norm[part], atol=self.atol[part], least=least)
 
-    def apply(self, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
-        """Each matrix's rank, and whether no unseen value can change it. Both are `(*, 1)`."""
-        values, rest = spectrum.values, spectrum.most_rest()
-        seen = values.shape[-1]
-        floor = torch.zeros_like(rest) + (self.rtol or 0)
-        if self.atol is not None:
-            floor = floor.maximum(self.atol / spectrum.unit)
-        keep = values > floor
-        enough = torch.zeros_like(floor, dtype=torch.bool)
+    def settled_rank(self, values: Tensor, ceiling: Tensor | None = None) -> int | None:
+        ranks, settled = self.apply(self.spectrum(values, ceiling))
+        return int(ranks.max()) if settled else None
+
+    def expected_rank(self, values: Tensor) -> int:
+        return int(self.apply(self.spectrum(values).extended())[0].max())
+
+    @np.errstate(all="ignore")
+    def spectrum(self, S: Tensor, ceiling: Tensor | None = None) -> Spectrum:
+        """A matrix that is not finite counts as zero."""
+        values, unseen, zero = on_host(S), self.count - S.shape[-1], zero_share(S)
+        unit = np.where(values[:, :1] >= torch.finfo(S.dtype).tiny, values[:, :1], np.inf)
+        values, unit = values / unit, np.where(unit < np.inf, unit, 1)
+        values = np.where(values > zero, values, 0)
+        top = values[:, -1:] * (unseen > 0)
+        top = top if ceiling is None else np.fmin(top, on_host(ceiling) / unit)
+        rest = np.maximum((self.norm / unit) ** 2 - (values**2).sum(1, keepdims=True), 0)
+        rest = np.where(top > zero, np.minimum(rest, unseen * top**2), 0)
+        return Spectrum(values, unit, rest, np.where(top > zero, top, 0), unseen, eps(S), zero)
+
+    def apply(self, spectrum: Spectrum) -> tuple[NDArray[np.int64], bool]:
+        """Each matrix's rank, and whether no unseen value can change any of them."""
+        values, losses = spectrum.values, spectrum.losses()
+        error = _SUBTRACTION_ERROR * spectrum.rounding * losses[:, :1]
+        most_rest = np.fmin(spectrum.rest + error, spectrum.unseen * spectrum.ceiling**2)
+        following = np.minimum(np.sqrt(most_rest), spectrum.ceiling)
+        floor = np.maximum(self.rtol, self.atol / spectrum.unit)
+        keep, enough = values > floor, following <= floor
         if self.energy is not None:
-            losses = spectrum.losses()
             # A share that is met exactly must not be missed by rounding.
-            allowed = (1 - self.energy) * losses[..., :1] * (1 + 4 * _SUBTRACTION_ERROR * eps(rest))
-            short = losses - spectrum.rest + rest > allowed
-            keep, enough = keep & short[..., :-1], ~short[..., -1:]
-        least = torch.where(keep, values, torch.inf).amin(-1, keepdim=True)
-        tied_above = (least * (1 - self.tie) - zero_level(values)).clamp_min(0)
-        rank = (values > tied_above).sum(-1, keepdim=True)
-        following = rest.sqrt()  # No unseen value is larger.
-        no_more = (enough | (following <= floor)) & (following <= tied_above)
-        return rank.clamp_max(self.limit), (rank < seen) | no_more | (seen >= self.limit)
+            allowed = (1 - self.energy) * (losses[:, :1] + 4 * error)
+            short = losses + (most_rest - spectrum.rest) > allowed
+            keep, enough = keep & short[:, :-1], enough | ~short[:, -1:]
+        least = np.where(keep, values, np.inf).min(1, keepdims=True)
+        tied_above = np.maximum(least * (1 - self.tie) - spectrum.zero, 0)
+        ranks, seen = (values > tied_above).sum(1, keepdims=True), values.shape[1]
+        settled = (ranks < seen) | (enough & (following <= tied_above))
+        return np.minimum(ranks, self.limit), seen >= self.limit or bool(settled.all())

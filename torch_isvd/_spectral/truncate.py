@@ -3,20 +3,21 @@
 from dataclasses import dataclass
 from typing import Any, Unpack
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._checks import check_count, check_number
+from .._derivative.levels import SINGLE_TIE, tie_share
 from .._linalg.precision import working_dtype
 from .._matrices.foreign import per_matrix, to_torch
 from .._matrices.operator import Operator
 from .._matrices.product import Product
+from .._op.api import STRICT, triplets
 from .._op.arguments import Keywords, check_call
 from .._op.dispatch import is_dtensor
 from .._tracing import values_are_readable
-from . import engine
-from .rule import TIE, Rule
-from .search import search
+from .search import make_rule, search
 
 
 @dataclass(frozen=True)
@@ -85,53 +86,49 @@ def _truncate(
             "truncate reads the singular values to choose its shapes, which vmap, export and meta "
             "tensors do not allow; pass the whole batch in one call, or use isvd"
         )
-    rule = _checked_rule(A, energy, rtol, atol, max_rank, options.get("tol"))
-    if isinstance(A, Operator) and not isinstance(A, Product):
-        if norm is not None:
-            norm = _constants("frobenius_norm", norm, A)
-        elif energy is not None:
-            raise ValueError(
-                "energy is a share of the squared Frobenius norm, which an operator's products do "
-                "not give; pass frobenius_norm=..., or choose the rank by rtol or atol"
-            )
-    elif norm is not None:
-        raise ValueError("frobenius_norm is for operators only; that of A is computed")
-
+    if all(criterion is None for criterion in (energy, rtol, atol, max_rank)):
+        raise ValueError("truncate needs at least one of energy, rtol, atol and max_rank")
+    energy = None if energy is None else check_number("energy", energy, at_most=1.0)
+    rtol = 0.0 if rtol is None else check_number("rtol", rtol, allow_zero=True)
+    atol = None if atol is None else _constants("atol", atol, A)
+    max_rank = None if max_rank is None else check_count("max_rank", max_rank)
+    norm = _checked_norm(A, norm, is_needed=energy is not None)
     if 0 in A.shape:
-        U, S, Vh = engine.triplets(A, 0, options, strict=True)
+        U, S, Vh = triplets(A, 0, options, STRICT)
         nothing = S.new_zeros(A.shape[:-2])
         return Truncation(U, S, Vh, nothing.long(), nothing)
 
-    def decompose(rank: int, settings: Keywords) -> tuple[Tensor, ...]:
-        return engine.triplets(A, rank, settings, strict=True)
-
-    (U, S, Vh), spectrum, rank = search(A, rule, options, decompose, norm)
+    # Even rank 0 takes one triplet, to learn what is discarded.
+    limit, tie = None if max_rank is None else max(max_rank, 1), _tie(A, options.get("tol"))
+    rule = make_rule(A, limit, atol, norm, rtol=rtol, energy=energy, tie=tie)
+    (U, S, Vh, *_), spectrum, ranks = search(A, rule, options, STRICT)
     if norm is not None and (S.detach() / norm).square().sum(-1).max() > 1.02:  # Values are to 1 %.
         raise ValueError("frobenius_norm is less than the norm of A's leading singular values")
-    rank = rank * (max_rank != 0)
-    losses, widest = spectrum.losses(), int(rank.max())
-    discarded = torch.where(losses[..., :1] == 0, 0, losses.gather(-1, rank) / losses[..., :1])
-    S = torch.where(torch.arange(widest, device=S.device) < rank, S[..., :widest], 0)
-    U, Vh = U[..., :widest].contiguous(), Vh[..., :widest, :].contiguous()
-    return Truncation(U, S, Vh, rank[..., 0], discarded[..., 0])
+    ranks, losses = ranks * (max_rank != 0), spectrum.losses()
+    lost = np.take_along_axis(losses, ranks, 1) / np.where(losses[:, :1] == 0, 1, losses[:, :1])
+    rank = torch.as_tensor(ranks, device=S.device).view(A.shape[:-2])
+    discarded = torch.as_tensor(lost, dtype=S.dtype, device=S.device).view(A.shape[:-2])
+    if (widest := int(ranks.max())) < S.shape[-1]:
+        U, S, Vh = U[..., :widest].contiguous(), S[..., :widest], Vh[..., :widest, :].contiguous()
+    S = torch.where(torch.arange(widest, device=S.device) < rank[..., None], S, 0)
+    return Truncation(U, S, Vh, rank, discarded)
 
 
-def _checked_rule(
-    A: Tensor | Operator, energy: Any, rtol: Any, atol: Any, max_rank: Any, tol: float | None
-) -> Rule:
-    if all(criterion is None for criterion in (energy, rtol, atol, max_rank)):
-        raise ValueError("truncate needs at least one of energy, rtol, atol and max_rank")
-    limit = min(A.shape[-2:])
-    if max_rank is not None:  # Even rank 0 takes one triplet, to learn what is discarded.
-        limit = min(limit, max(check_count("max_rank", max_rank), 1))
-    rounding = torch.finfo(working_dtype(A.dtype)).eps ** 0.6  # As in the derivative.
-    return Rule(
-        limit,
-        energy=None if energy is None else check_number("energy", energy, at_most=1.0),
-        rtol=None if rtol is None else check_number("rtol", rtol, allow_zero=True),
-        atol=None if atol is None else _constants("atol", atol, A),
-        tie=max(rounding, min(tol or TIE, TIE)),
-    )
+def _checked_norm(A: Tensor | Operator, norm: Any, *, is_needed: bool) -> Tensor | None:
+    if isinstance(A, (Tensor, Product)):
+        if norm is not None:
+            raise ValueError("frobenius_norm is for operators only; that of A is computed")
+    elif norm is None and is_needed:
+        raise ValueError(
+            "energy is a share of the squared Frobenius norm, which an operator's products do "
+            "not give; pass frobenius_norm=..., or choose the rank by rtol or atol"
+        )
+    return None if norm is None else _constants("frobenius_norm", norm, A)
+
+
+def _tie(A: Tensor | Operator, tol: float | None) -> float:
+    """Values this close, relatively, are tied. `tol` narrows that, as far as the dtype allows."""
+    return max(tie_share(working_dtype(A.dtype)), min(tol or SINGLE_TIE, SINGLE_TIE))
 
 
 def _constants(name: str, value: Any, A: Tensor | Operator) -> Tensor:

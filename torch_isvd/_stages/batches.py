@@ -1,7 +1,7 @@
 """Dense tensors of any batch shape, taken through the stages one chunk at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from .._planning.costs import Access, Problem
 from .._planning.memory import chunk_size, device_memory, working_bytes
 from .._planning.options import Options, Request
 from .._planning.plan import make_plan
+from .._planning.rank_rule import RankRule
 from .job import describe
 from .outcome import Outcome, blank_outcome, conclude
 from .pipeline import decompose
@@ -37,43 +38,73 @@ def warm_start(U: Tensor | None, Vh: Tensor | None) -> tuple[Tensor, Tensor] | N
 
 
 def decompose_dense(
-    A: Tensor, options: Options, request: Request, init: tuple[Tensor, Tensor] | None = None
+    A: Tensor,
+    options: Options,
+    request: Request,
+    init: tuple[Tensor, Tensor] | None = None,
+    rule: RankRule | None = None,
 ) -> Outcome:
     """The outcome in A's batch shape, in fresh tensors."""
     if A.numel() == 0 or options.rank == 0:
         return _of_nothing(A, options.rank, request)
-    matrices, outcomes = flat(A), []
-    for part, matrix in chunks(matrices, _chunk_size(matrices, options, request), request.center):
+    matrices = flat(A)
+    size = _chunk_size(matrices, options, request)
+
+    def of_chunk(part: slice, rank: int, rule: RankRule | None) -> Outcome:
         start = None if init is None else (init[0][part], init[1][part])
-        found = decompose(
-            matrix,
-            options,
-            request,
-            start,
-            Context(options.seed, A.device, adaptive=not options.is_fixed),
-        )
-        if (
-            matrix.batch < len(matrices) and found.converged is True
-        ):  # All chunks' fields must match.
-            found.converged = found.each(True)
-        outcomes.append(conclude(found, request, A.dtype))
-    if len(outcomes) > 1:
-        fields = zip(*outcomes, strict=True)
-        outcomes = [Outcome(*(None if x[0] is None else torch.cat(x) for x in fields))]  # type: ignore[arg-type]
-    return outcomes[0].unflattened(A.shape[:-2])
+        context = Context(options.seed, A.device, adaptive=not options.is_fixed)
+        matrix = chunk(matrices, part, request.center)
+        own = options if rank == options.rank else options._replace(rank=rank)
+        found = decompose(matrix, own, request, start, context, rule)
+        if size < len(matrices):  # All chunks' fields must match.
+            found.converged = found.each(found.converged)
+        return conclude(found, request, A.dtype)
+
+    if size >= len(matrices):
+        return of_chunk(slice(size), options.rank, rule).unflattened(A.shape[:-2])
+    parts = slices(len(matrices), size)
+    if rule is None or options.is_fixed:
+        outcomes = [of_chunk(part, options.rank, None) for part in parts]
+    else:
+        outcomes = _at_one_rank(of_chunk, parts, options.rank, rule)
+    fields = [None if x[0] is None else torch.cat(x) for x in zip(*outcomes, strict=True)]
+    return Outcome(*fields).unflattened(A.shape[:-2])  # type: ignore[arg-type]
+
+
+def _at_one_rank(
+    of_chunk: Callable[[slice, int, RankRule], Outcome],
+    parts: list[slice],
+    guess: int,
+    rule: RankRule,
+) -> list[Outcome]:
+    """Each chunk starts from the highest rank so far. Those that stopped lower are done again."""
+    outcomes: dict[int, Outcome] = {}
+    highest = 0
+    while behind := [
+        i for i in range(len(parts)) if i not in outcomes or outcomes[i].U.shape[2] < highest
+    ]:
+        for index in behind:
+            own = rule.for_matrices(parts[index], highest)
+            outcomes[index] = of_chunk(parts[index], highest or guess, own)
+            highest = outcomes[index].U.shape[2]
+    return list(outcomes.values())
 
 
 def tail_comes_free(A: Tensor, options: Options, request: Request) -> bool:
     """Whether A will be factored whole, so that the derivative can have the discarded vectors."""
-    if A.numel() == 0 or not 0 < options.rank < min(A.shape[-2:]) or not options.is_automatic:
+    is_open = options.is_automatic and options.max_memory is None
+    if A.numel() == 0 or not 0 < options.rank < min(A.shape[-2:]) or not is_open:
         return False
     problem = dense_problem(A)
     if problem.uses_eigh_kernel(problem.rows, options.rank):  # It finds only those wanted.
         return False
     problem = problem._replace(batch=_chunk_size(A, options, request))
-    limit = options.max_memory or device_memory(A.device)
-    first, *_ = make_plan(problem, options, limit, vectors=True).attempts
-    return first.route.is_direct and options.max_memory is None
+    first, *_ = make_plan(problem, options, device_memory(A.device), vectors=True).attempts
+    return first.route.is_direct
+
+
+def is_one_chunk(A: Tensor, options: Options, request: Request) -> bool:
+    return _chunk_size(A, options, request) == math.prod(A.shape[:-2])
 
 
 def dense_problem(A: Tensor) -> Problem:
@@ -81,12 +112,14 @@ def dense_problem(A: Tensor) -> Problem:
     return describe(shape, working_dtype(A.dtype), A.device, Access.ENTRIES)
 
 
-def chunks(A: Tensor, size: int, center: bool) -> Iterator[tuple[slice, Dense]]:
-    """A flat batch, `size` matrices at a time."""
-    for start in range(0, A.shape[0], size):
-        chunk = A if size >= A.shape[0] else A[start : start + size]
-        mean = chunk.mean(1, keepdim=True, dtype=working_dtype(A.dtype)) if center else None
-        yield slice(start, start + size), Dense(chunk, mean)
+def slices(count: int, size: int) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def chunk(A: Tensor, part: slice, center: bool) -> Dense:
+    """Part of a flat batch."""
+    A = A if not part.start and part.stop >= A.shape[0] else A[part]
+    return Dense(A, A.mean(1, keepdim=True, dtype=working_dtype(A.dtype)) if center else None)
 
 
 def _chunk_size(A: Tensor, options: Options, request: Request) -> int:

@@ -1,5 +1,7 @@
 """The direct routes: the whole short side is factored, with no sketch and no iteration."""
 
+import functools
+import math
 from typing import Literal
 
 import torch
@@ -9,12 +11,13 @@ from .._linalg.blocks import eps, magnitude, tiny
 from .._linalg.context import Context
 from .._linalg.precision import doubled_dtype
 from .._linalg.products import SKINNY_SUM, is_skinny
-from .._linalg.small import eigh, svd
+from .._linalg.small import Eigenproblem, eigh, svd
 from .._matrices.base import Scaled
 from .._matrices.dense import Dense
-from .._planning.attempt import Route
+from .._planning.attempt import Attempt, Route
 from .extract import Triplets, from_image
 from .found import Found
+from .growth import direct_rank
 from .job import Job
 from .judge import Goal, resolves, resolves_cut, surely_resolves
 from .refiners.base import EIGH_NOISE
@@ -24,32 +27,34 @@ _SKINNY_NOISE = 1 / 40  # And this many for each term of a skinny sum, on intege
 _CLEAN_SIDE = 32  # Up to here, LAPACK's SVD gives zero values that count as zero in the derivative.
 
 
-def decompose_directly(A: Dense, route: Route, job: Job, *, may_give_up: bool) -> Found | None:
+def decompose_directly(A: Dense, attempt: Attempt, job: Job, *, may_give_up: bool) -> Found | None:
     """`None` if `may_give_up` and the route resolves none of the matrices."""
-    goal, request, context, rank = job.goal(A), job.request, job.context, job.options.rank
-    count = A.rows if request.keeps_tail else min(rank + 1, A.rows)
-    spare = 0 if request.keeps_tail else count - rank
-    if route is Route.GRAM:
+    request, context = job.request, job.context
+    if attempt.route is Route.GRAM:
         G = A.gram()
-        squares, vectors = eigh(G, count, spare)
+        squares, vectors, rank = _eigenpairs(G, attempt, job)
         errors = min(A.columns, SKINNY_SUM) * _SKINNY_NOISE if is_skinny(A.rows, A.rows, G) else 0
         leading, Uh = (
             (squares[:, : rank + 1], vectors[:, :rank])
             if request.keeps_tail
             else (squares, vectors)
         )
-        resolved = _is_resolved(leading, errors + _GRAM_NOISE + EIGH_NOISE, goal, context)
+        goal = job.goal(A)._replace(rank=rank)
+        errors += _GRAM_NOISE + EIGH_NOISE
+        resolved = _is_resolved(leading, errors, goal, context)
         if may_give_up and context.reads_freely and resolved is not True and not resolved.any():
             return None
         found = Found(from_image(Uh, A.left(Uh), context), resolved, direct=True)
-        values = squares.clamp_min(0).sqrt() if request.derivative else squares
+        values = squares.clamp_min(0).sqrt() if request.derivative or job.rule else squares
     else:
-        if route is Route.SVD:
+        if attempt.route is Route.SVD:
             vectors, values, Vh = svd(A.to_tensor())
+            rank = direct_rank(lambda _: values, attempt, job) if job.rule else job.options.rank
         else:
-            squares, vectors = eigh(A.gram(doubled_dtype(A.dtype, A.device)), count, spare)
+            G = A.gram(doubled_dtype(A.dtype, A.device))
+            squares, vectors, rank = _eigenpairs(G, attempt, job)
             values, vectors = squares.clamp_min(0).sqrt().to(A.dtype.to_real()), vectors.to(A.dtype)
-        if route is Route.SVD and A.columns <= _CLEAN_SIDE:
+        if attempt.route is Route.SVD and A.columns <= _CLEAN_SIDE:
             triplets = Triplets(vectors[:, :rank], values[:, :rank], Vh[:, :rank])
         else:
             triplets = _from_left_vectors(A, vectors[:, :rank], values[:, :1], context)
@@ -57,7 +62,22 @@ def decompose_directly(A: Dense, route: Route, job: Job, *, may_give_up: bool) -
     if request.derivative and rank < A.rows:
         found.tail_values = values[:, rank:] / values[:, :1].clamp_min(tiny(values))
         found.tail_vectors = vectors[:, rank:] if request.keeps_tail else None
+    if job.rule is not None and rank < A.rows:
+        # G's rounding can hide a small value altogether.
+        noise = math.sqrt(errors * eps(values)) if attempt.route is Route.GRAM else 0
+        found.ceiling = torch.hypot(values[:, rank : rank + 1], noise * values[:, :1])
     return found
+
+
+def _eigenpairs(G: Tensor, attempt: Attempt, job: Job) -> tuple[Tensor, Tensor, int]:
+    """The kept pairs with one more value, or all if the derivative wants them; and the rank."""
+    rank, side, pairs = job.options.rank, G.shape[1], functools.partial(eigh, G)
+    if job.rule is not None:
+        problem, real = Eigenproblem(G), job.problem.dtype.to_real()
+        rank = direct_rank(lambda n: problem.values(n).clamp_min(0).sqrt().to(real), attempt, job)
+        pairs = functools.partial(problem.pairs)
+    count = side if job.request.keeps_tail else min(rank + 1, side)
+    return *pairs(count, 0 if job.request.keeps_tail else count - rank), rank
 
 
 def _from_left_vectors(A: Dense, Uh: Tensor, top: Tensor, context: Context) -> Triplets:

@@ -18,6 +18,8 @@ class Found:
     """`(batch, ·)`: the discarded σ over σ₁. All of them, or an upper estimate of the first."""
     tail_vectors: Tensor | None = None
     """The block of their left vectors, if all are known and the derivative wants them."""
+    ceiling: Tensor | None = None
+    """`(batch, 1)`, if a rule chose the rank: no discarded σ is above this."""
     direct: Tensor | bool = False
     integration_steps: Tensor | int = 0
     refinement_steps: Tensor | int = 0
@@ -36,6 +38,8 @@ class Found:
             later.integration_steps = later.integration_steps + self.integration_steps
             later.refinement_steps = later.refinement_steps + self.refinement_steps
             return later
+        if self.ceiling is not None:
+            self.ceiling[index] = later.triplets.S[:, -1:]
         wholes, parts = (
             (*x.triplets, x.tail_values, x.tail_vectors, x.residuals) for x in (self, later)
         )

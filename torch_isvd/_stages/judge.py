@@ -7,7 +7,7 @@ Nothing here reads a value. `python -m benchmarks.accuracy` measures how often i
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -46,6 +46,13 @@ class Goal(NamedTuple):
     tol: float | None = None
     length: int = 1
     """The long side of A."""
+
+    def to_plain(self) -> tuple[Any, ...]:
+        return tuple(self)
+
+    @classmethod
+    def from_plain(cls, fields: tuple[Any, ...], _: Tensor) -> "Goal":
+        return cls(*fields)
 
 
 class Estimate(NamedTuple):
@@ -178,6 +185,34 @@ def judge(estimate: Estimate, search: Search, goal: Goal) -> Verdict:
     return Verdict(converged, steps_left, upper[:, 0].sqrt())
 
 
+def ceiling(estimate: Estimate, search: Search, verdict: Verdict, rank: int) -> Tensor:
+    """`(batch, 1)`: no σ that is not kept is above this share of σ₁. A larger would have surfaced.
+
+    It is `_missing_depth`, solved for the hidden value.
+    """
+    squares, degrees = estimate.squares / estimate.squares[:, :1], estimate.degrees
+    degrees = (
+        degrees[..., -1] if isinstance(degrees, Tensor) else torch.full_like(squares[:, 0], degrees)
+    )
+    rates = (math.log(search.side) / 2 + _head_start(search)) / degrees.clamp_min(0)
+    last, run = squares[:, rank - 1], _run_length(search.width)
+    level = verdict.following * (rates / 2).cosh()
+    if run <= rank:  # A tie that fills the block may have more copies.
+        level = level.where(squares[:, rank - run] > (1 + 4 * _VALUE_ERROR) * last, 1)
+    return level.fmin(last.sqrt())[:, None]
+
+
+def _run_length(width: int) -> int:
+    """So many values in a row nearly fill a block."""
+    return max(width - width // 4, 2)
+
+
+def _head_start(search: Search) -> float:
+    """The logarithm of the gain that a hidden value needs, besides outweighing its crowd."""
+    # A Chebyshev polynomial is half of `exp(degree * rate)`.
+    return _BAD_LUCK / search.width + math.log(2) - math.log(search.width) / 2
+
+
 def _value_shortfall(squares: Tensor, errors: Tensor, energy: Tensor) -> Tensor:
     """For each value, and for the error of the whole approximation."""
     rank = errors.shape[1]
@@ -214,7 +249,7 @@ def _crowding(kept: Tensor, residuals: Tensor, width: int) -> tuple[Tensor, Tens
     A block finds no more copies of a value than it has rows. If a run hides more, its residuals
     stay about as large as its spread. That matters only where the run is above the last value.
     """
-    run = max(width - width // 4, 2)
+    run = _run_length(width)
     if run > kept.shape[1]:
         return kept[:, :0], torch.zeros_like(kept[:, 0], dtype=torch.bool)
     first, last = kept[:, : 1 - run], kept[:, run - 1 :]
@@ -249,6 +284,4 @@ def _missing_depth(
         crowd = torch.full_like(kept, search.side)
     else:
         crowd = (search.unseen / top / hidden).clamp_max(search.side)
-    # A Chebyshev polynomial is half of `exp(degree * rate)`.
-    offset = _BAD_LUCK / search.width + math.log(2) - math.log(search.width) / 2
-    return (crowd.log().mul_(0.5).add_(offset) / rates - degrees).amax(1), rates
+    return (crowd.log().mul_(0.5).add_(_head_start(search)) / rates - degrees).amax(1), rates

@@ -24,6 +24,8 @@ class Outcome(NamedTuple):
     tail_values: Tensor | None = None
     tail_vectors: Tensor | None = None
     """These two are for the derivative: see `Found`."""
+    ceiling: Tensor | None = None
+    """See `Found`."""
     finite: Tensor | None = None
     converged: Tensor | None = None
     direct: Tensor | None = None
@@ -67,7 +69,7 @@ def conclude(found: Found, request: Request, dtype: torch.dtype) -> Outcome:
     if request.product:
         fields["product"] = multiply(U * S[:, None], Vh).to(dtype).contiguous()
     S = torch.diag_embed(S).to(U.dtype) if request.core else S.contiguous()
-    return Outcome(U, S, Vh, **fields)
+    return Outcome(U, S, Vh, ceiling=found.ceiling, **fields)
 
 
 def blank_outcome(shape: Sequence[int], rank: int, request: Request, like: Tensor) -> Outcome:

@@ -9,9 +9,11 @@ from .._matrices.base import Matrix
 from .._matrices.dense import Dense
 from .._planning.attempt import Attempt, Route, Start
 from .._planning.options import Options, Request
+from .._planning.rank_rule import RankRule
 from .direct import decompose_directly
 from .extract import worst_residuals
 from .found import Found
+from .growth import Outgrown
 from .job import Job, plan_job
 from .refine import Limits
 from .sketched import decompose_by_sketches
@@ -27,19 +29,41 @@ def decompose(
     request: Request,
     init: tuple[Tensor, Tensor] | None,
     context: Context,
+    rule: RankRule | None = None,
 ) -> Found:
-    """Decompose a non-empty batch, from the blocks `Uh, Vh` in `init` if given."""
+    """Decompose a non-empty batch, from the blocks `Uh, Vh` in `init` if given.
+
+    With a `rule`, the rank of `options` is only a first guess.
+    """
     transposes = is_transposed(A, by_memory=not (options.is_paper or request.keeps_tail))
     A, start = A.adjoint() if transposes else A, None if init is None else init[transposes]
-    job = plan_job(A, options, request, context, 0 if start is None else start.shape[1])
-    attempts = [x for x in job.plan.attempts if x.route.is_direct or not request.keeps_tail]
+    job = plan_job(A, options, request, context, 0 if start is None else start.shape[1], rule)
+    while True:
+        try:
+            found = _follow_plan(A, job, start)
+            break
+        except Outgrown as outgrown:
+            job = outgrown.job
 
+    if job.rule is not None and found.ceiling is None:
+        found.ceiling = found.triplets.S[:, -1:].clone()
+    if request.info and found.residuals is None:
+        found.residuals = worst_residuals(A, found.triplets)
+    if transposes:
+        found.triplets = found.triplets.adjoint()
+    return found
+
+
+def _follow_plan(A: Matrix, job: Job, start: Tensor | None) -> Found:
+    """Make each attempt on the matrices that those before it left."""
+    options, attempts = job.options, job.attempts()
     found, rest, steps = None, None, 0  # `rest` indexes the matrices left; `None` is all of them.
-    for index, attempt in enumerate(attempts):
-        later = attempts[index + 1 :]
+    while attempts:
+        attempt, *attempts = attempts
         if found is not None and attempt.start is Start.RENEWED:
             start = found.triplets.Uh
-        result = _try(A, rest, attempt, job, start, _limits(job, later, steps), is_last=not later)
+        limits = _limits(job, attempts, steps)
+        result = _try(A, rest, attempt, job, start, limits, is_last=not attempts)
         if result is None:
             continue
         found = result if found is None else found.merged(rest, result)
@@ -50,12 +74,10 @@ def decompose(
         steps = int(found.each(found.refinement_steps)[missed].max())
         if options.refine is not None and steps >= options.refine:
             break
+        if job.rule is not None:  # The rank has been chosen, and the fallbacks must suit it.
+            job = job.settled(found.triplets.S.shape[1])
+            attempts = job.attempts(after=attempt)
     assert found is not None
-
-    if request.info and found.residuals is None:
-        found.residuals = worst_residuals(A, found.triplets)
-    if transposes:
-        found.triplets = found.triplets.adjoint()
     return found
 
 
@@ -86,7 +108,7 @@ def _try(
         A, init = A.select(rest), None if init is None else init[rest]
     if attempt.route.is_direct:
         assert isinstance(A, Dense)
-        found = decompose_directly(A, attempt.route, job, may_give_up=not is_last)
+        found = decompose_directly(A, attempt, job, may_give_up=not is_last)
     else:
         found = decompose_by_sketches(A, attempt, job, init, limits)
     if found is not None and job.options.tol is not None:

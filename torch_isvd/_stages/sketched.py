@@ -10,6 +10,7 @@ from .._planning.attempt import Attempt, Route, Start
 from .._planning.memory import sketch_grouping
 from .extract import from_any_basis, from_image, from_refined_block, straightened
 from .found import Found
+from .growth import grow
 from .job import Job
 from .judge import Search
 from .refine import Limits, refine, verdict_on
@@ -62,10 +63,13 @@ def from_average(
         refiner.advance(attempt.first_steps)
         found = Found(from_refined_block(A, refiner.best_block(), options.rank, context), False)
     else:
-        verdict, all_passed = refine(refiner, search, attempt, limits)
+        if job.rule is not None and isinstance(refiner, Lanczos):
+            verdict, all_passed, ceiling = grow(refiner, search, attempt, job, limits)
+        else:
+            (verdict, all_passed), ceiling = refine(refiner, search, attempt, limits), None
         Uh = straightened(refiner.ritz_vectors())
         triplets = from_image(Uh, refiner.ritz_image(Uh), context)
-        found = Found(triplets, all_passed or verdict.converged)
+        found = Found(triplets, all_passed or verdict.converged, ceiling=ceiling)
         found.tail_values = verdict.following[:, None]
     found.integration_steps, found.refinement_steps = average.steps, refiner.steps
     if options.is_fixed and (job.request.info or options.tol is not None):

@@ -6,9 +6,10 @@ from torch import Tensor
 
 from ..._linalg.blocks import eps, row_dots, row_norms
 from ..._linalg.context import Context
-from ..._linalg.small import eigh, graded_eigh
+from ..._linalg.opaque import opaque
+from ..._linalg.small import eigh, eigh_shapes, graded_eigh
 from ..._matrices.base import Scaled
-from ..judge import Estimate, Goal, resolves, resolves_cut
+from ..judge import Estimate, Goal, resolves, resolves_cut, surely_resolves
 
 EIGH_NOISE = 2.0
 """`eigh` is exact for a matrix that is off by about this many rounding errors of its norm."""
@@ -47,10 +48,15 @@ class Refiner(ABC):
         """A block as wide as the first, not orthonormal, that gains from the last product too."""
 
 
+@opaque(lambda core, count, *_: eigh_shapes(core, count))
 def ritz_pairs(core: Tensor, count: int, goal: Goal, context: Context) -> tuple[Tensor, Tensor]:
     """The leading eigenvalues of `core = Q G Qᴴ`, and the weights that combine Q into vectors."""
     if context.reads_freely:  # Plain `eigh` is quicker, where it can be seen to be enough.
         squares, weights = eigh(core, count)
+        if goal.tol is None and not goal.subspaces:  # One read is quicker than the test below.
+            least = float((squares[:, -1] / squares[:, 0]).min())
+            if surely_resolves(least, 0, EIGH_NOISE * eps(core), goal):
+                return squares, weights
         noise = squares[:, :1] * (EIGH_NOISE * eps(core))
         resolved = resolves(squares, noise, goal)
         if goal.subspaces and count > goal.rank:

@@ -13,6 +13,7 @@ from ..._linalg.blocks import eps, row_norms
 from ..._linalg.context import Context
 from ..._linalg.orthonormal import extend
 from ..._linalg.products import combine, multiply, project_out, subtract
+from ..._linalg.small import Eigenproblem
 from ..._matrices.base import Scaled
 from ..._planning.attempt import Attempt
 from ..judge import Estimate, Goal
@@ -78,7 +79,12 @@ class Lanczos(Refiner):
         self._weights = weights
         estimate = estimate_of(self.core, squares, weights, self._residuals(weights))
         degrees = self.steps - self._steps_to_find(weights[:, : self.goal.rank])
-        return estimate._replace(degrees=degrees, is_frozen=self._known > 0)
+        self.last_estimate = estimate._replace(degrees=degrees, is_frozen=self._known > 0)
+        return self.last_estimate
+
+    def ritz_values(self, count: int) -> Tensor:
+        """Lower bounds on the leading singular values of the scaled A."""
+        return Eigenproblem(self.core).values(count).clamp_min(0).sqrt()
 
     def ritz_vectors(self) -> Tensor:
         return combine(self._weights[:, : self.goal.rank], self.basis)

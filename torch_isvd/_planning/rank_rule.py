@@ -1,0 +1,29 @@
+"""What the stages need from a caller who wants the singular values to decide the rank."""
+
+from typing import Protocol, Self
+
+from torch import Tensor
+
+
+class RankRule(Protocol):
+    """`values` are the `(batch, count)` leading singular values of a flat batch, as now known."""
+
+    @property
+    def limit(self) -> int:
+        """The highest rank that may be wanted."""
+
+    @property
+    def least(self) -> int:
+        """The lowest, which is at least 1."""
+
+    def for_matrices(self, part: slice, least: int) -> Self:
+        """For part of the batch, and with no rank below `least`."""
+
+    def settled_rank(self, values: Tensor, ceiling: Tensor | None = None) -> int | None:
+        """The most triplets that any matrix keeps, or `None` if later values could change that.
+
+        No later value is above `ceiling`, which is `(batch, 1)`.
+        """
+
+    def expected_rank(self, values: Tensor) -> int:
+        """A guess at that rank, from how these values fall."""
