@@ -20,6 +20,7 @@ from .families import FAMILIES
 from .measure import machine, print_table
 
 LEAST_GAP = 3e-4
+"""The promise, stated apart from the package's own constant so that it can catch a change there."""
 WAYS_EACH = 3
 
 
@@ -56,6 +57,7 @@ WAYS = {
     "direct": Way("direct"),
     "Lanczos, 8 wide": Way("narrow"),
     "Lanczos, 16 wide": Way("narrow 16"),
+    "Lanczos, 16-bit products": Way("split"),
     "Lanczos, accelerator plan": Way("wide", "accelerator"),
     "subspace iteration": Way("subspace", "torch"),
     "operator": Way(convert=as_operator),
@@ -196,7 +198,8 @@ def sweep_gradients(
 
 
 GRADIENT_WAYS = [name for name, way in WAYS.items() if way == Way(way.route, way.backend)]
-GRADIENT_WAYS.remove("subspace iteration")  # The planner never takes it for a gradient.
+for name in ("subspace iteration", "Lanczos, 16-bit products"):
+    GRADIENT_WAYS.remove(name)  # The planner never takes these for a gradient.
 
 
 def _print_gradients(batches: Iterable[tuple[str, Tensor, int]]) -> None:

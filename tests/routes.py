@@ -20,10 +20,10 @@ def _wide(candidates):
     return [wide, wide._replace(start=Start.RENEWED)]
 
 
-def _narrow(width):
+def _narrow(width, *, is_split=False):
     def attempts(candidates):
         has_room = candidates.options.rank + 3 * width <= candidates.problem.rows
-        return [candidates.narrow_lanczos(width)] * has_room + _wide(candidates)
+        return [candidates.narrow_lanczos(width, is_split=is_split)] * has_room + _wide(candidates)
 
     return attempts
 
@@ -33,6 +33,7 @@ ROUTES = {
     "wide": _wide,
     "narrow": _narrow(8),
     "narrow 16": _narrow(16),
+    "split": _narrow(32, is_split=True),
     "subspace": lambda candidates: [candidates.subspace(6), *candidates.direct()],
 }
 

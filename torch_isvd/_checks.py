@@ -1,6 +1,7 @@
 """Argument checks whose errors name the argument and the value."""
 
 import numbers
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -33,6 +34,11 @@ def check_number(
         high = "finite" if at_most is None else f"at most {at_most:g}"
         raise ValueError(f"{name} must be {low} and {high}, got {value}")
     return number
+
+
+def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
+    sizes = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and all(own == 1 or own == size for own, size in sizes)
 
 
 def _unwrapped(value: object) -> object:

@@ -4,20 +4,14 @@ from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from ._linalg.precision import full_precision
-from ._torch_private import is_mapping, is_transforming
+from ._torch_private import is_differentiated, is_mapping
 
 
 def may_be_differentiated(tensor: Tensor) -> bool:
     """False only when it is certain that no derivative will be taken through `tensor`."""
-    return (
-        torch.compiler.is_compiling()
-        or tensor.requires_grad
-        or is_transforming()
-        or forward_ad.unpack_dual(tensor).tangent is not None
-    )
+    return torch.compiler.is_compiling() or is_differentiated(tensor)
 
 
 def values_are_readable(device: torch.device) -> bool:

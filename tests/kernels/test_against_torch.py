@@ -72,6 +72,18 @@ def test_products(batch, width, rows, columns, dtype, layout, block_layout, shar
     assert_near(calls.gram(A), A.double() @ A.double().mT, columns)
 
 
+@given(BATCHES, SIZES, LONG, LONG, SCALES, LAYOUTS, LAYOUTS, st.sampled_from([0, 5]))
+def test_split_products(batch, width, rows, columns, scale, layout, block_layout, mean):
+    batch = 1 if rows * columns > 10**4 else batch
+    A = layout(scale * (mean + randn(batch, rows, columns, dtype=torch.float32)))
+    block = block_layout(mean + randn(batch, width, rows, dtype=A.dtype, seed=1))
+    found = calls.multiply_twice(block, A, torch.full((batch, 1, 1), scale), is_split=True)
+    unit, block = A.double() / scale, block.double()
+    # The judge allows for an error of SPLIT_ROUNDING times the norms.
+    norms = torch.linalg.matrix_norm(unit, 2)[:, None] ** 2 * block.norm(dim=2)
+    assert ((found - block @ unit @ unit.mT).norm(dim=2) <= calls.SPLIT_ROUNDING * norms).all()
+
+
 @st.composite
 def spectra(draw, count):
     """With ties, clusters, zeros and steep falls."""

@@ -26,8 +26,8 @@ from .._planning.costs import Problem
 from .._planning.memory import chunk_size, device_memory
 from .._stages.batches import chunk, dense_problem, slices
 from .._stages.extract import Triplets, residual_norms
+from .._stages.goal import LEAST_GAP
 from .._stages.job import problem_of
-from .._stages.judge import LEAST_GAP
 from .._stages.pipeline import is_transposed
 from .chebyshev import chebyshev_steps, solve_by_chebyshev
 from .conjugate_gradients import DAMPING, ConjugateGradients

@@ -8,6 +8,9 @@ from torch import Tensor
 
 from .library import Kernel, lanes, run, threads_for
 
+SPLIT_ROUNDING = 2.0**-14
+"""What two split products may lose, relative to the norms of their factors."""
+
 JACOBI_SIDE = 8  # `SMALL_SIDE` in c/jacobi.h.
 _BATCH_SIDE = 160  # Past this, a vector's worth of matrices leaves the L2 cache.
 
@@ -31,14 +34,20 @@ def subtract_product(out: Tensor, block: Tensor, A: Tensor) -> Tensor:
     return out
 
 
-def multiply_twice(block: Tensor, A: Tensor, scale: Tensor, image: Tensor | None = None) -> Tensor:
-    """`block @ A @ Aᵀ / scale²` for a `(batch, 1, 1)` scale. `image` gets `block @ A / scale`."""
+def multiply_twice(
+    block: Tensor, A: Tensor, scale: Tensor, image: Tensor | None = None, is_split: bool = False
+) -> Tensor:
+    """`block @ A @ Aᵀ / scale²` for a `(batch, 1, 1)` scale. `image` gets `block @ A / scale`.
+
+    If it `is_split`, it may go by bfloat16 products: see c/split.h.
+    """
     batch, width, rows, columns = _product_sizes(block, A)
     _require(image is None or image.shape == (batch, width, columns), block, A)
     work = 2 * batch * width * rows * columns
     parts = _parts(batch, work)
     out = A.new_empty((batch * parts, width, rows))
-    run(Kernel.MULTIPLY_TWICE, out, block, A, scale, image, batch=batch, work=work, parts=parts)
+    kernel = Kernel.SPLIT_TWICE if is_split else Kernel.MULTIPLY_TWICE
+    run(kernel, out, block, A, scale, image, batch=batch, work=work, parts=parts)
     return _summed(out, parts)
 
 

@@ -35,6 +35,7 @@ class Kernel(enum.IntEnum):
     SOLVE_SHIFTED = 8
     SOLVE_DISCARDED = 9
     SMALL_SOLVE_DISCARDED = 10
+    SPLIT_TWICE = 11
 
 
 class Library:
@@ -46,8 +47,13 @@ class Library:
             raise ValueError("the library was built from other sources")
         self.is_threaded = parallel is not None
         self.vector_bytes = compiled.isvd_configure(parallel, most_bytes)
+        self._ask_for_tiles = compiled.isvd_ask_for_tiles
         self.run = compiled.isvd_run
         self.run.argtypes = [ctypes.c_char_p]
+
+    @functools.cached_property
+    def has_tiles(self) -> bool:
+        return self.vector_bytes == 64 and bool(self._ask_for_tiles())
 
 
 def _parallel_function() -> ctypes.c_void_p | None:
@@ -100,7 +106,9 @@ def describe() -> str:
         return "PyTorch alone (the compiled kernels were not built)"
     if not _is_on():
         return "PyTorch alone (the compiled kernels cannot share this PyTorch's threads)"
-    return f"compiled kernels ({_INSTRUCTIONS[library.vector_bytes]})"
+    return (
+        f"compiled kernels ({_INSTRUCTIONS[library.vector_bytes]}{' and AMX' * library.has_tiles})"
+    )
 
 
 def lanes(dtype: torch.dtype) -> int:
@@ -108,6 +116,12 @@ def lanes(dtype: torch.dtype) -> int:
     library = load()
     assert library is not None
     return library.vector_bytes // dtype.itemsize
+
+
+def has_tiles() -> bool:
+    """Whether the processor has a matrix unit for bfloat16 that the kernels can use."""
+    library = load()
+    return library is not None and library.has_tiles
 
 
 def threads_for(work: int) -> int:

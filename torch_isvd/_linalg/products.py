@@ -48,10 +48,12 @@ def multiply(block: Tensor, A: Tensor) -> Tensor:
 
 
 @opaque(lambda block, A, *_: _product_shape(block, A.mT))
-def multiply_twice(block: Tensor, A: Tensor, scale: Tensor, image: Tensor | None = None) -> Tensor:
+def multiply_twice(
+    block: Tensor, A: Tensor, scale: Tensor, image: Tensor | None = None, is_split: bool = False
+) -> Tensor:
     """`block @ A @ Aᴴ / scale²`, divided at each step so that nothing overflows.
 
-    `image`, if given, receives `block @ A / scale`.
+    `image`, if given, receives `block @ A / scale`. `is_split` allows the kernels' 16-bit products.
     """
 
     def part_of(where: Any) -> Tensor | None:
@@ -59,11 +61,12 @@ def multiply_twice(block: Tensor, A: Tensor, scale: Tensor, image: Tensor | None
 
     if A.shape[2] > LONG_SUM:
         return _in_panels(
-            A.shape[2], lambda x: multiply_twice(block, A[..., x], scale, part_of((..., x)))
+            A.shape[2],
+            lambda x: multiply_twice(block, A[..., x], scale, part_of((..., x)), is_split),
         )
     operands = (A, scale) if image is None else (A, scale, image)
     if _suits_kernel(block, A) and A.shape[1] <= LONG_SUM and library.takes(*operands):
-        return calls.multiply_twice(block, A, scale, image)
+        return calls.multiply_twice(block, A, scale, image, is_split)
     count = _LARGE // (A.shape[1] * A.shape[2])
     if 1 < count < A.shape[0] // 2 and not _backend.is_accelerator(A.device):
         # A few matrices at a time, so that the second product finds them in the cache.

@@ -71,7 +71,7 @@ class Eigenproblem:
     def pairs(self, count: int, spare: int) -> tuple[Tensor, Tensor]:
         if self._reduced is None:
             return self.values(count), self._whole[1][:, : count - spare]
-        if not kernel_pays(*self._matrix.shape[:2], count):
+        if not kernel_pays(len(self._matrix), self._matrix.shape[1], count):
             return eigh(self._matrix, count, spare)
         return _rescued(self._matrix, *self._reduced.pairs(count, spare))
 

@@ -21,6 +21,9 @@ class Matrix(ABC):
     wants_gradient = False
     """Whether products have shown that a derivative may be asked for. Only operators need that."""
 
+    rounding: float | None = None
+    """What `squared` may lose, relatively, if that is more than its dtype does."""
+
     def __init__(self, shape: tuple[int, int, int], dtype: torch.dtype, device: torch.device):
         self.shape = shape
         self.batch, self.rows, self.columns = shape
@@ -104,7 +107,7 @@ class Wrapped(Matrix):
 
     def __init__(self, inner: Matrix, shape: tuple[int, int, int] | None = None) -> None:
         super().__init__(shape or inner.shape, inner.dtype, inner.device)
-        self.inner, self.in_memory = inner, inner.in_memory
+        self.inner, self.in_memory, self.rounding = inner, inner.in_memory, inner.rounding
 
     @property
     def wants_gradient(self) -> bool:  # type: ignore[override]

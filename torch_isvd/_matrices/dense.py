@@ -1,11 +1,13 @@
 """Strided tensors, multiplied without a copy of anything large."""
 
+import copy
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from .. import _backend
+from .._kernels.calls import SPLIT_ROUNDING
 from .._linalg.blocks import is_column_major
 from .._linalg.precision import working_dtype
 from .._linalg.products import gram, multiply, multiply_twice
@@ -43,6 +45,12 @@ class Dense(Matrix):
             return self
         return Dense(self._tensor[index], None if self._offset is None else self._offset[index])
 
+    def with_split_products(self) -> "Dense":
+        """The same matrix, whose `squared` may go by 16-bit products. The others stay exact."""
+        rough = copy.copy(self)
+        rough.rounding = SPLIT_ROUNDING
+        return rough
+
     def adjoint(self) -> "Dense":
         return Dense(self._tensor.mH, None if self._offset is None else self._offset.mH)
 
@@ -58,12 +66,13 @@ class Dense(Matrix):
         return multiply(block, self._tensor.mH) if self._ready else self.adjoint().left(block)
 
     def squared(self, block: Tensor, scale: Tensor, image: Tensor | None = None) -> Tensor:
+        is_split = self.rounding is not None
         if self._ready:
-            return multiply_twice(block, self._tensor, scale, image)
+            return multiply_twice(block, self._tensor, scale, image, is_split)
         total = block.new_zeros(self.batch, block.shape[1], self.rows)
         for _, columns, panel in self._panels(by_columns=True):
             total += multiply_twice(
-                block, panel, scale, image if image is None else image[..., columns]
+                block, panel, scale, image if image is None else image[..., columns], is_split
             )
         return total
 

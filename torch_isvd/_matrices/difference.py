@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checks import broadcasts_to
 from .._linalg.precision import working_dtype
 from .foreign import to_torch
 from .operator import Operator
@@ -16,8 +17,7 @@ def difference(A: Tensor | Operator, M: Any) -> Tensor | Operator:
     M = to_torch(M, "M")
     if not isinstance(M, Tensor):
         raise TypeError("M must be a tensor or an array, got an operator")
-    sizes = zip(M.shape[::-1], A.shape[::-1], strict=False)
-    if M.ndim > len(A.shape) or any(own != 1 and own != size for own, size in sizes):
+    if not broadcasts_to(M.shape, A.shape):
         raise ValueError(f"M must broadcast to A's shape {tuple(A.shape)}, got {tuple(M.shape)}")
     if M.is_complex() and not A.dtype.is_complex:
         raise TypeError(f"M is {M.dtype}, but A is real")

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_number
+from .._checks import broadcasts_to, check_number
 from .._linalg.precision import working_dtype
 from .._torch_private import MKLDNN_LAYOUT
 from .._tracing import values_are_readable
@@ -66,8 +66,7 @@ def per_matrix(name: str, value: Any, A: Tensor | Operator) -> Tensor:
         raise TypeError(f"{name} must be real, got {tensor.dtype}")
     if tensor.numel() == 1:
         tensor = tensor.reshape(())
-    sizes = zip(tensor.shape, batch[len(batch) - tensor.ndim :], strict=True)
-    if tensor.ndim > len(batch) or any(own != 1 and own != size for own, size in sizes):
+    if not broadcasts_to(tensor.shape, batch):
         raise ValueError(
             f"{name} must be one number or broadcast to the batch's shape {batch}, "
             f"got shape {tuple(tensor.shape)}"

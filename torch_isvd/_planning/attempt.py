@@ -55,3 +55,5 @@ class Attempt(NamedTuple):
     check_cost: float = 0.0
     keeps_images: bool = False
     """Whether `Q A` is stored as the steps compute it, which saves the last pass over A."""
+    is_split: bool = False
+    """Whether the basis is built from 16-bit products. The triplets are extracted by exact ones."""

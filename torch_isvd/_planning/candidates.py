@@ -11,6 +11,7 @@ SEARCH_WIDTH = 8
 """The random rows that join a warm start: one vector register, and enough to be rarely unlucky."""
 
 _NARROW_WIDTHS = (8, 16, 32, 64)  # Whole vector registers.
+_SPLIT_WIDTH = 32  # The matrix unit takes no less time for fewer rows.
 _NARROW_DEPTH = 8  # Before a restart, a narrow basis holds this many times the rank and a block.
 _WIDE_DEPTH = (
     10  # A wide one holds this many blocks: more would cost more in `eigh` than they save.
@@ -68,18 +69,24 @@ class Candidates(NamedTuple):
         is_plain = (options.power_iters, options.sampling, options.refine) == (0, "gaussian", None)
         if problem.access is Access.DEAR_PASSES or problem.profile.is_accelerator or not is_plain:
             return []
-        widths = _NARROW_WIDTHS if options.oversample is None else ()
+        widths = list(_NARROW_WIDTHS) if options.oversample is None else []
         quick = [self.narrow_lanczos(x) for x in widths if options.rank + 3 * x <= problem.rows]
+        if problem.can_split and not self.is_precise and self.decay in (Decay.FLAT, Decay.SLOW):
+            widths = [
+                x for x in widths if x >= _SPLIT_WIDTH and options.rank + 3 * x <= problem.rows
+            ]
+            quick += [self.narrow_lanczos(x, is_split=True) for x in widths]
         is_plain = options.is_automatic and not (self.is_precise or self.may_grow)
         if problem.access is Access.ENTRIES and is_plain:
             quick.append(self.subspace(_STEPS[self.decay].subspace))
         return [attempt for attempt in quick if attempt.width < problem.rows]
 
-    def narrow_lanczos(self, width: int) -> Attempt:
+    def narrow_lanczos(self, width: int, *, is_split: bool = False) -> Attempt:
         """Blocks that may be narrower than the rank reach an accuracy in the fewest columns."""
         rank, usual = self.options.rank, _STEPS[self.decay]
         steps = self._with_precision(usual.for_each_block * rank / width + usual.narrow)
-        return self._lanczos(width, steps, max(_NARROW_DEPTH * (rank + width), 24 * width))
+        capacity = max(_NARROW_DEPTH * (rank + width), 24 * width)
+        return self._lanczos(width, steps, capacity, is_split=is_split)
 
     def wide_lanczos(self) -> Attempt:
         """Blocks wider than the rank take the fewest passes, and find every copy of a tie."""
@@ -116,14 +123,16 @@ class Candidates(NamedTuple):
         attempt = self.subspace(steps) if is_small else self.wide_lanczos()
         return attempt._replace(steps=steps, first_steps=steps, keeps_images=False)
 
-    def _lanczos(self, width: int, steps: int, capacity: int, known: int = 0) -> Attempt:
+    def _lanczos(
+        self, width: int, steps: int, capacity: int, known: int = 0, *, is_split: bool = False
+    ) -> Attempt:
         """For the `steps` that are expected, after `known` rows of a warm start."""
         problem, rank = self.problem, self.options.rank
         size, capacity = min(known + steps * width, problem.rows), min(capacity, problem.rows)
-        step = problem.step(width, size // 2)
+        step = problem.step(width, size // 2, is_split=is_split)
         check = problem.check(size, min(size, rank + width // 2))
         # The images are no larger than half of A, and combining them beats a product with it.
-        keeps_images = problem.access is Access.ENTRIES and 2 * size < problem.rows
+        keeps_images = problem.access is Access.ENTRIES and 2 * size < problem.rows and not is_split
         keeps_images &= self.options.max_memory is None and not problem.profile.is_accelerator
         extraction = problem.extraction(rank) * (0.5 if keeps_images else 1)
         cost = (steps + 1.5) * step + (1 + (steps > 2)) * check + extraction  # With the sketches.
@@ -134,7 +143,7 @@ class Candidates(NamedTuple):
             math.ceil(rank / width) + 1
         )  # The earliest that a quickly falling spectrum can pass.
         sizes = (width, capacity, steps, first)
-        return Attempt(Route.LANCZOS, cost, Start.COLD, *sizes, step, check, keeps_images)
+        return Attempt(Route.LANCZOS, cost, Start.COLD, *sizes, step, check, keeps_images, is_split)
 
     def _with_precision(self, steps: float) -> int:
         return math.ceil(steps * (_VECTOR_STEPS if self.is_precise else 1))

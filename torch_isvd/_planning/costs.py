@@ -46,6 +46,8 @@ class Profile(NamedTuple):
     eigh: Factorization
     svd: Factorization
     eigh_kernel: Factorization | None = None
+    split_flop: float | None = None
+    """In a product that goes by 16-bit halves, where there is a unit for that."""
 
 
 _LAPACK_EIGH = Factorization(8e-7, 5e-8, 5e-11)
@@ -87,6 +89,7 @@ class Access(enum.Enum):
 
 _CACHED_BYTES = 2**23  # A larger matrix comes from main memory at each step.
 _UNCACHED_READING = 14
+_SPLIT_READING = 40  # Splitting A's entries takes as long as this many rows.
 _SPARSE_READING = 2  # A sparse product's time follows its width, even when that is small.
 
 # How many ops the parts take, counted on the plan of a typical call.
@@ -127,6 +130,15 @@ class Problem(NamedTuple):
         flops = 2 * self.rows * self.columns * (width + reading)
         return self._weight * flops * self.profile.flop
 
+    @property
+    def can_split(self) -> bool:
+        is_suited = self.dtype == torch.float32 and self.access is Access.ENTRIES
+        return is_suited and self.profile.split_flop is not None
+
+    def split_product(self, width: int) -> float:
+        flop = self.profile.split_flop or self.profile.flop
+        return self._weight * 2 * self.rows * self.columns * (width + _SPLIT_READING) * flop
+
     def eigh(self, side: int, count: int) -> float:
         kernel = self.profile.eigh_kernel
         if kernel is None or not self.uses_eigh_kernel(side, count):
@@ -137,10 +149,11 @@ class Problem(NamedTuple):
     def blocks(self, flops: float) -> float:
         return self._weight * (self.profile.each_block + flops * self.profile.block_flop)
 
-    def step(self, width: int, size: int) -> float:
+    def step(self, width: int, size: int, *, is_split: bool = False) -> float:
         """A product with G, and keeping its result orthogonal to a basis of `size` rows."""
         upkeep = self.blocks(8 * width * (width + size) * self.rows)
-        return 2 * self.product(width) + upkeep + _STEP_OPS * self.profile.operation
+        product = self.split_product(width) if is_split else self.product(width)
+        return 2 * product + upkeep + _STEP_OPS * self.profile.operation
 
     def check(self, size: int, count: int) -> float:
         """Finding `count` Ritz pairs in a basis of `size` rows, and judging them."""

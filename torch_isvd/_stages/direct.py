@@ -17,10 +17,11 @@ from .._matrices.dense import Dense
 from .._planning.attempt import Attempt, Route
 from .extract import Triplets, from_image
 from .found import Found
+from .goal import Goal
 from .growth import direct_rank
 from .job import Job
-from .judge import Goal, resolves, resolves_cut, surely_resolves
 from .refiners.base import EIGH_NOISE
+from .rounding import resolves, resolves_cut, surely_resolves
 
 _GRAM_NOISE = 1.0  # Forming G adds about this many rounding errors of its norm, in two-level sums.
 _SKINNY_NOISE = 1 / 40  # And this many for each term of a skinny sum, on integer data at worst.

@@ -11,7 +11,7 @@ from .._linalg.orthonormal import normalize, orthonormalize
 from .._linalg.products import combine, gram, subtract
 from .._linalg.small import svd
 from .._matrices.base import Matrix
-from .judge import Goal
+from .goal import Goal
 from .refiners.base import ritz_pairs
 
 

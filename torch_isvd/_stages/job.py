@@ -17,7 +17,7 @@ from .._planning.options import Options, Request
 from .._planning.plan import Plan, make_plan
 from .._planning.rank_rule import RankRule
 from .glance import glance
-from .judge import Goal
+from .goal import Goal
 
 
 class Job(NamedTuple):
@@ -45,7 +45,9 @@ class Job(NamedTuple):
         if after is None:
             return attempts
         tried, rank = after.route if after.route.is_direct else None, self.options.rank
-        return [x for x in attempts if x.route is not tried and not 0 < x.width < rank]
+        return [
+            x for x in attempts if x.route is not tried and not (x.is_split or 0 < x.width < rank)
+        ]
 
     def settled(self, rank: int) -> "Job":
         """The job without its rule."""
@@ -71,7 +73,7 @@ class Job(NamedTuple):
 
     def grown(self, attempt: Attempt, rank: int) -> Attempt | None:
         """Lanczos at the width of `attempt` for another rank, if that fits in memory."""
-        onward = self._candidates(rank).narrow_lanczos(attempt.width)
+        onward = self._candidates(rank).narrow_lanczos(attempt.width, is_split=attempt.is_split)
         onward = onward._replace(keeps_images=attempt.keeps_images)
         return fitted(onward, self.problem, rank, self.plan.sketches, self.limit)
 

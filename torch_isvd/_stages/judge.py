@@ -7,52 +7,25 @@ Nothing here reads a value. `python -m benchmarks.accuracy` measures how often i
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._linalg.blocks import eps, tiny
+from .goal import LEAST_GAP, ROUNDING, VALUE_ERROR, VECTOR_ERROR, Goal, inner_gaps
+from .rounding import resolves
 
-LEAST_GAP = 3e-4
-"""Vectors and gradients are promised wherever neighbouring values differ by this share."""
-
-# The promises are 1 %. The tests aim lower, because they rest on estimates.
 _RITZ_ERROR = 1e-3  # A margin of ten for spectra that we never tried costs about one step.
-_VALUE_ERROR = 3e-3  # From rounding, whose estimate is an upper one.
-_VECTOR_ERROR = 4e-3
 _EXCESS = 1e-3  # Of the approximation's error over the best possible, in the Frobenius norm.
 _TOL_SHARE = 0.7  # The rest of `tol` is for rounding, which the refiners' residuals leave out.
 
 _HIDDEN = 1.02  # A hidden θ matters if it is this many times a kept one: 1 % in σ.
 _BAD_LUCK = 9.0  # One start in 10⁴ of w rows has `exp(-9 / w)` of a direction's usual weight.
 _RESOLVED = 0.2  # A run of values is resolved when its residuals are this share of its spread.
-_TIED = (
-    0.02  # A run whose spread is this share of the drop after it would take too long to resolve.
-)
-_ROUNDING = (
-    20  # Values may be off by this many rounding errors of σ₁, and vectors by a tenth of it.
-)
+_TIED = 0.02  # A run whose spread is this share of the next drop would take too long to resolve.
 _ZERO = 4  # A value of this many rounding errors of σ₁ cannot be told from zero.
 _FAR_OFF = 3.0  # A warm start whose residuals are this many times too large will not pass later.
-
-
-class Goal(NamedTuple):
-    rank: int
-    subspaces: bool = False
-    """Whether the span of the kept vectors must be accurate."""
-    vectors: bool = False
-    """Whether each of them must be too."""
-    tol: float | None = None
-    length: int = 1
-    """The long side of A."""
-
-    def to_plain(self) -> tuple[Any, ...]:
-        return tuple(self)
-
-    @classmethod
-    def from_plain(cls, fields: tuple[Any, ...], _: Tensor) -> "Goal":
-        return cls(*fields)
 
 
 class Estimate(NamedTuple):
@@ -98,48 +71,6 @@ def ritz_count(rank: int, search_width: int) -> int:
     """How many Ritz values to show the judge. Past half a block, they are still forming."""
     count = rank + max(search_width // 2, 1)
     return min(count, search_width) if search_width > rank else count
-
-
-def surely_resolves(last: float, gap: float, noise: float, goal: Goal) -> bool:
-    """`resolves` for a whole batch from plain numbers, which is quicker. It may wrongly say no.
-
-    They are the least θ past the cut, the least gap above it, and the noise, each over θ₁.
-    """
-    for_vectors = _VECTOR_ERROR * gap * min(1, gap * _spread(goal)) if goal.subspaces else math.inf
-    return goal.tol is None and noise <= min(2 * _VALUE_ERROR * last, for_vectors)
-
-
-def resolves_cut(squares: Tensor, noise: Tensor, goal: Goal) -> Tensor:
-    """A stricter test of the gap at the cut, for where more precision can be had.
-
-    Mixing the vectors on either side by δ changes a gradient by δ / gap. The gradient itself is
-    usually as large as 1 / gap, but by chance it may be no larger than its other terms.
-    """
-    kept, following = squares[:, goal.rank - 1], squares[:, goal.rank]
-    return noise[:, 0] * kept <= (kept - following).square_().mul_(_VECTOR_ERROR * _spread(goal))
-
-
-def _spread(goal: Goal) -> float:
-    """The norm of a gradient's other terms, in units of one of them."""
-    return 2 * math.sqrt(goal.rank * goal.length)
-
-
-def resolves(squares: Tensor, noise: Tensor, goal: Goal) -> Tensor:
-    """Whether errors of size `noise` in G, one for all or one for each kept value, do no harm."""
-    values = squares.clamp_min(0).sqrt()
-    kept, following = values[:, : goal.rank], values[:, goal.rank : goal.rank + 1]
-    if following.shape[1] == 0:
-        following = torch.zeros_like(values[:, :1])
-    top, rounding = values[:, :1], eps(noise)
-    allowed = torch.add(following * (2 * _VALUE_ERROR), top, alpha=_ROUNDING * rounding)
-    if goal.subspaces:
-        gaps = _inner_gaps(values, goal.rank) if goal.vectors else kept - following
-        gaps = torch.maximum(gaps, LEAST_GAP * kept) * (2 * _VECTOR_ERROR)
-        allowed = torch.minimum(allowed, gaps.add_(top, alpha=_ROUNDING / 10 * rounding))
-    if goal.tol is not None:
-        allowed = torch.minimum(allowed, top * max(goal.tol, _ROUNDING / 2 * rounding))
-    # An error e in θ moves σ by e / σ, and by no more than √e.
-    return (noise <= allowed * kept.add(top, alpha=_ROUNDING * rounding)).all(1)
 
 
 def judge(estimate: Estimate, search: Search, goal: Goal) -> Verdict:
@@ -198,7 +129,7 @@ def ceiling(estimate: Estimate, search: Search, verdict: Verdict, rank: int) -> 
     last, run = squares[:, rank - 1], _run_length(search.width)
     level = verdict.following * (rates / 2).cosh()
     if run <= rank:  # A tie that fills the block may have more copies.
-        level = level.where(squares[:, rank - run] > (1 + 4 * _VALUE_ERROR) * last, 1)
+        level = level.where(squares[:, rank - run] > (1 + 4 * VALUE_ERROR) * last, 1)
     return level.fmin(last.sqrt())[:, None]
 
 
@@ -219,7 +150,7 @@ def _value_shortfall(squares: Tensor, errors: Tensor, energy: Tensor) -> Tensor:
     # A difference has the rounding error of its terms, so the values in sight may tell more.
     rest = energy.sub(squares[:, :rank].sum(1, keepdim=True), alpha=1 + 1000 * eps(energy))
     discarded = torch.maximum(squares[:, rank:].sum(1, keepdim=True), rest)
-    allowed = discarded * (2 * _EXCESS) + (_ROUNDING * eps(energy)) ** 2
+    allowed = discarded * (2 * _EXCESS) + (ROUNDING * eps(energy)) ** 2
     each = errors / (squares[:, :rank] * (2 * _RITZ_ERROR))
     return torch.cat([each, errors.sum(1, keepdim=True) / allowed], dim=1).sqrt_()
 
@@ -229,18 +160,11 @@ def _vector_shortfall(squares: Tensor, residuals: Tensor, upper: Tensor, goal: G
     kept = squares[:, : goal.rank]
     least = 2 * LEAST_GAP * kept
     gaps = torch.maximum(kept - upper, least)
-    allowed = _VECTOR_ERROR * gaps
+    allowed = VECTOR_ERROR * gaps
     if goal.vectors:  # Two kept vectors mix only through their parts outside the span.
-        inner = torch.maximum(_inner_gaps(squares, goal.rank), least)
+        inner = torch.maximum(inner_gaps(squares, goal.rank), least)
         allowed = torch.minimum(allowed, (allowed * inner).sqrt())
     return residuals / allowed
-
-
-def _inner_gaps(values: Tensor, rank: int) -> Tensor:
-    """Each kept value's distance from its nearest neighbour."""
-    below = torch.cat([values[:, 1:], torch.zeros_like(values[:, :1])], dim=1)
-    drops = (values - below)[:, :rank]
-    return torch.minimum(drops, torch.cat([drops[:, :1], drops[:, :-1]], dim=1))
 
 
 def _crowding(kept: Tensor, residuals: Tensor, width: int) -> tuple[Tensor, Tensor]:
@@ -253,7 +177,7 @@ def _crowding(kept: Tensor, residuals: Tensor, width: int) -> tuple[Tensor, Tens
     if run > kept.shape[1]:
         return kept[:, :0], torch.zeros_like(kept[:, 0], dtype=torch.bool)
     first, last = kept[:, : 1 - run], kept[:, run - 1 :]
-    matters = first > (1 + 4 * _VALUE_ERROR) * kept[:, -1:]
+    matters = first > (1 + 4 * VALUE_ERROR) * kept[:, -1:]
     spread, worst = first - last, residuals.unfold(1, run, 1).amax(2)
     is_tied = matters & (torch.maximum(spread, worst) < _TIED * (last - kept[:, -1:]))
     return torch.where(matters, worst / (_RESOLVED * spread + tiny(kept)), 0), is_tied.any(1)
@@ -273,7 +197,7 @@ def _missing_depth(
     directions compete with it. Each degree of a Chebyshev polynomial multiplies its amplitude by
     `exp(rate)`, relative to the values at `beyond`.
     """
-    hidden = torch.add(kept * _HIDDEN, kept.sqrt(), alpha=_ROUNDING * eps(kept))
+    hidden = torch.add(kept * _HIDDEN, kept.sqrt(), alpha=ROUNDING * eps(kept))
     beyond = torch.minimum(beyond, kept)
     if cut is None:
         rates = (2 * hidden / beyond - 1).acosh()

@@ -109,6 +109,9 @@ def _try(
     if attempt.route.is_direct:
         assert isinstance(A, Dense)
         found = decompose_directly(A, attempt, job, may_give_up=not is_last)
+    elif attempt.is_split:
+        assert isinstance(A, Dense)
+        found = decompose_by_sketches(A.with_split_products(), attempt, job, init, limits)
     else:
         found = decompose_by_sketches(A, attempt, job, init, limits)
     if found is not None and job.options.tol is not None:

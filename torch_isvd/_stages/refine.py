@@ -8,8 +8,9 @@ import torch
 
 from .._planning.attempt import Attempt
 from .._progress import progress
-from .judge import Search, Verdict, judge, resolves, ritz_count
+from .judge import Search, Verdict, judge, ritz_count
 from .refiners.base import Refiner
+from .rounding import resolves
 
 _TRUSTED_STEPS = 6  # A forecast is rough: the judge is asked again after this many, or half so far.
 

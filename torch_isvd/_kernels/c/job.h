@@ -25,6 +25,14 @@ enum { OUT_OF_MEMORY = 1, SOME_FAILED = 2 };
 /* The operands of the three `eigh` kernels. */
 enum { VALUES, MATRIX, VECTORS, KEPT };
 
+/* Whether the compiler knows AMX, and whether this process may use it. */
+#if defined(__x86_64__) && defined(__linux__) && (__GNUC__ >= 11 || __clang_major__ >= 12)
+#define TILES_COMPILE 1
+#else
+#define TILES_COMPILE 0
+#endif
+extern int isvd_has_tiles;
+
 /* Each table is kernels.h, compiled for one dtype and one instruction set. */
 extern Kernel *const portable_float[], *const portable_double[];
 extern Kernel *const avx2_float[], *const avx2_double[];

@@ -31,6 +31,11 @@
 #include "views.h"
 
 #include "products.h"
+#if TILES_COMPILE && VECTOR_BYTES == 64 && !IS_DOUBLE
+#include "split.h"
+#else
+#define split_twice multiply_twice
+#endif
 #include "rows.h"
 
 #include "jacobi.h"
@@ -49,4 +54,5 @@
 Kernel *const TABLE[] = {
     multiply, multiply_twice, gram, orthonormalize, fix_signs,
     small_eigh, eigh, batch_eigh, solve_shifted, solve_discarded, small_solve_discarded,
+    split_twice,
 };

@@ -116,7 +116,7 @@ static View pack(real *room, View block) {
 
 /* The columns of `a` that a task takes, in whole panels. */
 INLINE View part_of(const Job *job, Index task, View a) {
-    Index share = round_up((a.columns + job->parts - 1) / job->parts, PANEL);
+    Index share = round_up((a.columns + job->parts - 1) / job->parts, 4 * PANEL);
     return columns_of(a, least(task % job->parts * share, a.columns - 1),
                       task % job->parts * share < a.columns ? share : 0);
 }

@@ -3,6 +3,12 @@
 
 #include "job.h"
 
+#if TILES_COMPILE
+#include <cpuid.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+#endif
+
 /* GOMP_parallel, from the OpenMP library that PyTorch has loaded. A second pool would fight it. */
 typedef void Parallel(void (*work)(void *), void *argument, unsigned threads, unsigned flags);
 
@@ -28,6 +34,19 @@ int isvd_configure(Parallel *run_in_parallel, int most) {
     (void)most;
     tables[0] = portable_float, tables[1] = portable_double;
     return 16;
+}
+
+int isvd_has_tiles;
+
+/* Returns whether AMX may be used. Linux wants to be asked, since each thread's state then grows. */
+int isvd_ask_for_tiles(void) {
+#if TILES_COMPILE
+    enum { BFLOAT16_TILES = 1 << 22, REQUEST_PERMISSION = 0x1023, TILE_DATA = 18 };
+    unsigned a, b, c, features = 0;
+    isvd_has_tiles = __get_cpuid_count(7, 0, &a, &b, &c, &features) && (features & BFLOAT16_TILES) &&
+                     syscall(SYS_arch_prctl, REQUEST_PERMISSION, TILE_DATA) == 0;
+#endif
+    return isvd_has_tiles;
 }
 
 typedef struct {

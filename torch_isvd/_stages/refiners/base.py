@@ -9,7 +9,9 @@ from ..._linalg.context import Context
 from ..._linalg.opaque import opaque
 from ..._linalg.small import eigh, eigh_shapes, graded_eigh
 from ..._matrices.base import Scaled
-from ..judge import Estimate, Goal, resolves, resolves_cut, surely_resolves
+from ..goal import Goal
+from ..judge import Estimate
+from ..rounding import resolves, resolves_cut, surely_resolves
 
 EIGH_NOISE = 2.0
 """`eigh` is exact for a matrix that is off by about this many rounding errors of its norm."""
@@ -66,10 +68,19 @@ def ritz_pairs(core: Tensor, count: int, goal: Goal, context: Context) -> tuple[
     return graded_eigh(core, count)
 
 
-def estimate_of(core: Tensor, squares: Tensor, weights: Tensor, residuals: Tensor) -> Estimate:
-    """With the block of the Ritz pairs' `residuals`. The caller adds how far it has searched."""
+def estimate_of(
+    core: Tensor, squares: Tensor, weights: Tensor, residuals: Tensor, rounding: float | None
+) -> Estimate:
+    """With the block of the Ritz pairs' `residuals`. The caller adds how far it has searched.
+
+    `rounding` is the matrix's.
+    """
     # A row's product with G is off by `eps σ₁` times the row's own size in A, not times σ₁ again.
-    quotients, top, unit = core.diagonal(dim1=1, dim2=2).real.abs(), squares[:, :1], eps(core)
+    quotients, top, unit = (
+        core.diagonal(dim1=1, dim2=2).real.abs(),
+        squares[:, :1],
+        rounding or eps(core),
+    )
     sizes = row_dots(weights, weights * quotients[:, None]).add_(top, alpha=unit**2)
     noise = sizes.mul_(top).sqrt_().mul_(unit)
     return Estimate(squares, row_norms(residuals), noise, quotients.sum(1, keepdim=True))

@@ -16,7 +16,8 @@ from ..._linalg.products import combine, multiply, project_out, subtract
 from ..._linalg.small import Eigenproblem
 from ..._matrices.base import Scaled
 from ..._planning.attempt import Attempt
-from ..judge import Estimate, Goal
+from ..goal import Goal
+from ..judge import Estimate
 from .base import Refiner, estimate_of, ritz_pairs
 
 _SPARE_STEPS = 2  # Room is made for this many more than are expected, and doubled if need be.
@@ -77,7 +78,9 @@ class Lanczos(Refiner):
     def estimate(self, count: int) -> Estimate:
         squares, weights = ritz_pairs(self.core, min(count, self.size), self.goal, self.context)
         self._weights = weights
-        estimate = estimate_of(self.core, squares, weights, self._residuals(weights))
+        estimate = estimate_of(
+            self.core, squares, weights, self._residuals(weights), self.A.rounding
+        )
         degrees = self.steps - self._steps_to_find(weights[:, : self.goal.rank])
         self.last_estimate = estimate._replace(degrees=degrees, is_frozen=self._known > 0)
         return self.last_estimate

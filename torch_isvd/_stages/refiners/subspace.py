@@ -14,7 +14,8 @@ from ..._linalg.context import Context
 from ..._linalg.orthonormal import ROUGH, orthonormalize
 from ..._linalg.products import combine, multiply, subtract
 from ..._matrices.base import Scaled
-from ..judge import Estimate, Goal
+from ..goal import Goal
+from ..judge import Estimate
 from .base import Refiner, estimate_of, ritz_pairs
 
 _CLEARANCE = 0.6  # The roots stay below this share of the k-th value, which they would else damp.
@@ -44,7 +45,7 @@ class Subspace(Refiner):
         core = multiply(self._image, self._basis.mH)
         squares, weights = ritz_pairs(core, min(count, core.shape[1]), self.goal, self.context)
         self._weights, remainder = weights, subtract(self._image, core, self._basis)
-        estimate = estimate_of(core, squares, weights, combine(weights, remainder))
+        estimate = estimate_of(core, squares, weights, combine(weights, remainder), self.A.rounding)
         return estimate._replace(degrees=self.steps - 1, cut=self._cut)
 
     def ritz_vectors(self) -> Tensor:
