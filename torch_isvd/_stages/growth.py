@@ -68,9 +68,10 @@ def grow(refiner: Lanczos, search: Search, attempt: Attempt, job: Job, limits: L
         wanted = rule.settled_rank(values)
         if wanted is None:
             expected = max(rule.expected_rank(values), values.shape[1])
-            rank = min(with_margin(expected), _MOST_GROWTH * values.shape[1], rule.limit)
+            rank = min(with_margin(expected), _MOST_GROWTH * values.shape[1])
         else:
-            rank = min(max(_past_the_cut(values, wanted), least), rule.limit)
+            rank = _past_the_cut(values, wanted)
+        rank = min(max(rank, least), rule.limit)
         _leave_if_cheaper(refiner, attempt, job, rank)
         if (grown := job.grown(attempt, rank)) is not None:
             attempt, refiner.goal = grown, refiner.goal._replace(rank=rank)
