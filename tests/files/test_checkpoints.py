@@ -8,7 +8,7 @@ import transformers
 from safetensors.torch import save_file
 
 from torch_isvd._files.checkpoints import Checkpoint, read_state
-from torch_isvd._files.model_folders import read_model
+from torch_isvd._files.model_folders import is_transformers_folder, read_model
 
 from .test_guards import memory_cap
 
@@ -65,6 +65,22 @@ def test_bad_index(shard, message, tmp_path):
     write_index(tmp_path, shard)
     with pytest.raises((ValueError, FileNotFoundError), match=message):
         read_state(tmp_path)
+
+
+def test_other_files_in_a_model_folder_are_not_its_weights(tmp_path):
+    torch.save(STATE, tmp_path / "pytorch_model.bin")
+    save_file({"x": torch.ones(1)}, tmp_path / "compressed.safetensors")
+    (tmp_path / "config.json").write_text("{'written by': 'another program'}")
+    assert read_state(tmp_path).keys() == STATE.keys()
+    assert not is_transformers_folder(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_sparse_and_quantised_tensors_are_read_as_dense(tmp_path):
+    eye = torch.eye(2)
+    state = {"s": eye.to_sparse(), "q": torch.quantize_per_tensor(eye, 0.5, 0, torch.qint8)}
+    torch.save(state, tmp_path / "a")
+    torch.testing.assert_close(dict(Checkpoint(tmp_path / "a")), {"s": eye, "q": eye})
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import lzma
 import shutil
+import tarfile
 import zipfile
 
 import numpy as np
@@ -170,6 +171,11 @@ class Custom:
     pass
 
 
+def _tar(path):
+    with tarfile.open(path, "w:gz") as archive:
+        archive.addfile(tarfile.TarInfo("a/a.mtx"))
+
+
 def _spreadsheet(path):
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("xl/workbook.xml", "")
@@ -185,10 +191,14 @@ def _spreadsheet(path):
         ("a.pt", lambda path: torch.save({"epoch": 1}, path), "no matrix"),
         ("a.pt", lambda path: torch.save(Custom(), path), "Python object .*Custom"),
         ("a.pt", lambda path: torch.save(torch.eye(2, device="meta"), path), "without its data"),
+        ("a.pt", lambda path: torch.save(torch.eye(2), path, pickle_protocol=4), "protocol 4"),
+        ("a.pt", lambda path: torch.save(torch.nested.nested_tensor([[1.0]]), path), "nested"),
+        ("a.tar.gz", _tar, "tar archive"),
         ("a.xlsx", _spreadsheet, "save it as CSV"),
         ("a.pt", lambda path: path.write_text("version https://git-lfs.example/v1"), "Git LFS"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Detected pickle protocol", "ignore:.*nested tensors")
 def test_sound_file_of_the_wrong_kind_is_not_called_damaged(name, write, message, tmp_path):
     write(tmp_path / name)
     with pytest.raises(ValueError, match=message) as raised:

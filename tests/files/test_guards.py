@@ -61,7 +61,11 @@ HUGE_NPY = saved(
 HUGE_HEADER = json.dumps({"A": {"dtype": "F32", "shape": HUGE, "data_offsets": [0, 4 * 10**12]}})
 LONG = scipy.sparse.coo_array(([1.0], ([0], [0])), shape=(2 * 10**9, 2))
 LONG_TENSOR = torch.sparse_coo_tensor([[0], [0]], [1.0], LONG.shape, check_invariants=True)
+OLD_FORMAT = {"_use_new_zipfile_serialization": False}
+# A storage of 251 numbers, whose length is rewritten from one byte to four.
+HUGE_OLD_PT = torch_saved(torch.ones(251), **OLD_FORMAT).replace(b"K\xfb", b"J\xff\xff\xff\x7f", 1)
 OVERSIZED = {
+    "old pt": (HUGE_OLD_PT, "take 8,589,934,588 bytes"),
     "npy": (HUGE_NPY, "cut off"),
     "npy header": (b"\x93NUMPY\x02\x00\xff\xff\xff\xff{", "cut off"),
     "npz": (saved(zipped, {"A.npy": HUGE_NPY}), "cut off"),
@@ -98,6 +102,15 @@ def test_what_is_held_whole_must_fit_the_machine(monkeypatch):
             read(content)
 
 
+def test_every_storage_of_an_old_file_is_counted_once():
+    shared = torch.eye(50)
+    content = {"a": shared, "b": shared[0], "c": torch.ones(100), "d": torch.ones(10).double()}
+    saved_whole = torch_saved(content, **OLD_FORMAT)
+    assert read(saved_whole) == shared.tolist()
+    with pytest.raises(ValueError, match="take 10,480 bytes"):
+        read(saved_whole[:-100])
+
+
 def test_endless_line(monkeypatch):
     monkeypatch.setattr(text, "_LONGEST_LINE", 1000)
     with pytest.raises(ValueError, match="line of over 1,000"):
@@ -124,6 +137,7 @@ SOUND = {
     "sparse": saved(scipy.sparse.save_npz, scipy.sparse.csr_array(A), compressed=False),
     "safetensors": safetensors.torch.save({"A": torch.tensor(A)}),
     "pt": torch_saved(torch.tensor(A)),
+    "old pt": torch_saved(torch.tensor(A), **OLD_FORMAT),
     "mtx": f"{BANNER}2 3 4\n1 1 1.5\n1 3 2\n2 2 -4\n2 3 8\n".encode(),
     "csv": b'n,a,b,c\n"x",1.5,0,2\ny,0,-4,8\n',
     "gzip": gzip.compress(b"1.5,0,2\n0,-4,8\n", mtime=0),

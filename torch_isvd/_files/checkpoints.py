@@ -17,10 +17,15 @@ _PATTERNS = (
     *("model.safetensors", "*.safetensors.index.json", "*.safetensors"),
     *("*.index.json", "*.bin", "*.pt", "*.pth"),
 )
+# What transformers looks for beside a config.json, in its order.
+_MODEL_NAMES = (
+    *("model.safetensors", "model.safetensors.index.json"),
+    *("pytorch_model.bin", "pytorch_model.bin.index.json"),
+)
 
 
 class Checkpoint(Mapping[str, Tensor]):
-    """A state dict whose tensors are read from disk each time that they are asked for."""
+    """A state dict whose tensors are read from disk, and made dense, whenever asked for."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.files = path, checkpoint_files(path)
@@ -30,7 +35,7 @@ class Checkpoint(Mapping[str, Tensor]):
         for file in self.files:
             part = _open(file)
             _refuse_repeats(path, self.outline, part)
-            # A map is made anew for each tensor, so that its pages are given back after use.
+            # A mapped file is opened again for each tensor, or all its pages would stay resident.
             is_mapped = not tensors.is_safetensors(file) and tensors.can_be_mapped(file)
             for name, stored in part.items():
                 self.outline[name] = torch.empty(stored.shape, dtype=stored.dtype, device="meta")
@@ -39,7 +44,8 @@ class Checkpoint(Mapping[str, Tensor]):
 
     def __getitem__(self, name: str) -> Tensor:
         place = self._places[name]
-        return _loaded(_open(place)[name] if isinstance(place, Path) else place)
+        stored = _open(place)[name] if isinstance(place, Path) else place
+        return tensors.plain(self.path, _loaded(stored))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.outline)
@@ -63,7 +69,8 @@ def read_state(path: Path) -> dict[str, Tensor]:
 def checkpoint_files(path: Path) -> list[Path]:
     """The files of a checkpoint given as a file, the index of its shards, or a folder."""
     if path.is_dir():
-        for pattern in _PATTERNS:
+        preferred = _MODEL_NAMES if (path / "config.json").is_file() else ()
+        for pattern in (*preferred, *_PATTERNS):
             if found := sorted(file for file in path.glob(pattern) if not file.is_dir()):
                 usual = [file for file in found if file.stem in ("model", "pytorch_model")]
                 return [shard for file in usual or found for shard in checkpoint_files(file)]

@@ -45,7 +45,7 @@ def open_matrix(
     elif kind == "PyTorch":
         tensor = _pick(path, dict(tensors.named_tensors(tensors.load_torch_file(path))), name)
         if tensor.layout == torch.strided:
-            tensor = tensor.dequantize() if tensor.is_quantized else tensor
+            tensor = tensors.plain(path, tensor)
             yield streamed(tensor, lambda start, stop: tensor[start:stop], False)
         else:
             check_sides(path, matrix_shape(path, tensor.shape), max_memory)
@@ -79,8 +79,11 @@ def _kind(path: Path) -> str:
     text = next(blocks_of_lines(path), "")
     if matrix_market.BANNER.match(text):
         return "Matrix Market"
+    if text[257:262] == "ustar":  # The SuiteSparse collection ships its matrices so.
+        raise ValueError(f"{path} is a tar archive; unpack it, and give the matrix inside")
     suffixes = [suffix.lower() for suffix in path.suffixes]
-    if ".mtx" in suffixes[-2:] or text.startswith("%%"):  # Its entries would pass for a table.
+    # Matrix Market's entries would pass for a table.
+    if ".mtx" in suffixes[-2:] or text.startswith("%%") or "%matrixmarket" in text.lower():
         raise ValueError(f"{path} is cut off, or lacks the %%MatrixMarket banner on its first line")
     controls = re.findall("[\0-\x08]", text[:1000])  # Random bytes have 35; text has a stray one.
     if path.suffix.lower() in _BINARY_SUFFIXES or len(controls) > 5:

@@ -51,7 +51,7 @@ def read_matrix_market(path: Path, max_memory: int | None) -> Any:
     for entries in _entries(path, rest, blocks, first_line, parts):
         clean.write(entries)
         found += entries.count(b"\n")
-        # Beside the text: two indices and a value, twice over while the layout is converted.
+        # Beside the text, an entry takes two indices and a value, twice while it is converted.
         check_fits(path, clean.tell() + 48 * found)
         if found > promised:
             raise ValueError(f"{path} has more entries than the {promised} that its header gives")

@@ -14,7 +14,10 @@ _MOST_SHARED_LAYERS = 1000  # Layers can share their tensors, but no model has t
 
 
 def is_transformers_folder(path: Path) -> bool:
-    return (path / "config.json").is_file() and "model_type" in read_json(path / "config.json")
+    config = path / "config.json"
+    # Another program's config.json need not be valid JSON.
+    is_likely = config.is_file() and b'"model_type"' in config.read_bytes()
+    return is_likely and "model_type" in read_json(config)
 
 
 def empty_model(folder: Path, *, trust_remote_code: bool = False) -> Any:

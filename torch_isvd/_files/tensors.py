@@ -14,11 +14,11 @@ import safetensors
 import torch
 from torch import Tensor
 
+from . import old_torch_files
 from .guards import check_fits, damage_reported, first_bytes
 
 ZIP_MAGIC = b"PK\x03\x04"
 
-_OLD_TORCH_MAGIC = re.compile(rb"\x80.(\x95.{8})?\x8a\x0al\xfc\x9cF", re.DOTALL)
 _LONGEST_HEADER = 100_000_000  # The limit that the safetensors format sets.
 _DEEPEST_NESTING = 4  # Deeper than any training checkpoint; a pickle can contain itself.
 _DTYPES = {
@@ -80,7 +80,7 @@ def is_safetensors(path: Path) -> bool:
 def is_torch_file(path: Path) -> bool:
     start = first_bytes(path)
     if not start.startswith(ZIP_MAGIC):
-        return bool(_OLD_TORCH_MAGIC.match(start))
+        return bool(old_torch_files.MAGIC.match(start))
     return any(member.filename.endswith("/data.pkl") for member in zip_members(path))
 
 
@@ -116,10 +116,10 @@ def can_be_mapped(path: Path) -> bool:
 def load_torch_file(path: Path) -> Any:
     """What `torch.save` wrote, on the CPU, without running any code from the file."""
     mapped = can_be_mapped(path)
-    if not mapped:
-        is_zip = first_bytes(path).startswith(ZIP_MAGIC)
-        sizes = [x.file_size for x in zip_members(path)] if is_zip else [path.stat().st_size]
-        check_fits(path, sum(sizes))
+    if not first_bytes(path).startswith(ZIP_MAGIC):
+        old_torch_files.check_sizes(path)
+    elif not mapped:
+        check_fits(path, sum(member.file_size for member in zip_members(path)))
     load: Callable[..., Any] = torch.load
     try:
         with path.open("rb") as file, torch.sparse.check_sparse_tensor_invariants():
@@ -127,25 +127,47 @@ def load_torch_file(path: Path) -> Any:
     except PermissionError:
         raise
     except Exception as error:  # Unpickling damaged bytes can raise anything.
-        if isinstance(error, pickle.UnpicklingError) and (
-            found := re.search(r"GLOBAL ([\w.]+)", str(error))
-        ):
-            raise ValueError(
-                f"{path} holds a Python object ({found[1]}), and loading that could run code; "
-                "save only tensors, such as a model's state_dict()"
-            ) from None
-        if "allocate memory" in str(error):
-            raise MemoryError(f"{path} asks for more memory than is free") from None
-        if "TorchScript" in str(error):
-            raise ValueError(f"{path} is a TorchScript program; save its state_dict()") from None
-        raise ValueError(f"cannot read {path}: it is cut off or damaged") from None
+        raise _explained(path, error) from None
     for name, tensor in named_tensors(content):
         if tensor.is_meta:
             raise ValueError(f"{name or 'the tensor'} in {path} was saved without its data")
+        if tensor.is_nested:
+            raise ValueError(f"{name or 'the tensor'} in {path} is a nested tensor; pad it first")
         # With strides of zero, a few stored bytes can stand for a tensor of any size.
         if tensor.layout == torch.strided and tensor.nbytes > tensor.untyped_storage().nbytes():
             check_fits(path, tensor.nbytes)
     return content
+
+
+def _explained(path: Path, error: Exception) -> Exception:
+    """An error that says why `torch.load` failed."""
+    text, is_refusal = str(error), isinstance(error, pickle.UnpicklingError)
+    if is_refusal and (found := re.search(r"GLOBAL ([\w.]+)", text)):
+        return ValueError(
+            f"{path} holds a Python object ({found[1]}), and loading that could run code; "
+            "save only tensors, such as a model's state_dict()"
+        )
+    if is_refusal and f"Unsupported operand {ord(pickle.FRAME)}" in text:
+        return ValueError(
+            f"{path} uses pickle protocol 4 or later, which PyTorch cannot load safely; "
+            "save it again without pickle_protocol"
+        )
+    if "allocate memory" in text:
+        return MemoryError(f"{path} asks for more memory than is free")
+    if "TorchScript" in text:
+        return ValueError(f"{path} is a TorchScript program; save its state_dict()")
+    return ValueError(f"cannot read {path}: it is cut off or damaged")
+
+
+def plain(path: Path, tensor: Tensor) -> Tensor:
+    """A tensor from `path` as a dense one of an ordinary dtype, if it is sparse or quantised."""
+    if tensor.is_quantized:
+        check_fits(path, tensor.numel() * torch.float32.itemsize)
+        return tensor.dequantize()
+    if tensor.layout != torch.strided:
+        check_fits(path, tensor.numel() * tensor.itemsize)
+        return tensor.to_dense()
+    return tensor
 
 
 def named_tensors(content: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, Tensor]]:

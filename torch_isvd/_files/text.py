@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from .guards import damage_reported, first_bytes
+from .guards import check_fits, damage_reported, first_bytes
 
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
     codecs.BOM_UTF32_LE: "utf-32",
@@ -34,7 +34,7 @@ def encoding_of(data: bytes) -> str:
     sample = data[:_SAMPLE_BYTES]
     if b"\0" not in sample:
         return "utf-8"
-    # UTF-8 with stray NULs is sound without them. Other scripts than Latin in UTF-16 are not.
+    # Drop the NULs: UTF-8 with a few stray ones now decodes, and non-Latin UTF-16 does not.
     is_garbled = re.search(
         r"[\x01-\x08\ufffd]", sample.replace(b"\0", b"").decode(errors="replace")
     )
@@ -44,7 +44,7 @@ def encoding_of(data: bytes) -> str:
         except UnicodeDecodeError:
             continue
         is_mostly_ascii = 2 * len(re.findall(r"[\t\n\r -~]", text)) > len(text)
-        # In a wrong encoding, next to none of the bytes of spaces and line ends are read as such.
+        # The wrong byte order merges nearly every space and line end into another character.
         keeps_spaces = 10 * len(re.findall("[ \n]", text)) > len(re.findall(b"[ \n]", sample))
         if is_mostly_ascii or (is_garbled and keeps_spaces):
             return name
@@ -53,6 +53,7 @@ def encoding_of(data: bytes) -> str:
 
 def read_lines(file: Path) -> list[str]:
     """The lines of prose that are not blank. An encoding that is not Unicode is refused."""
+    check_fits(file, 3 * file.stat().st_size)  # As bytes, as text and as lines.
     data = file.read_bytes()
     encoding = encoding_of(data)
     try:
