@@ -20,6 +20,10 @@ CLEAN = [[1.5, -2000.25], [4.0, 0.5], [-7.0, 8.0]]
         ",0,1\n0,1.5,-2000.25\n1,4,0.5\n2,-7,8\n",  # pandas
         "Unnamed: 0,a,b\n5,1.5,-2000.25\n9,4,0.5\n2,-7,8\n",
         '"a" "b"\n"1" 1.5 -2000.25\n"2" 4 0.5\n"3" -7 8\n',  # R
+        ",Unnamed: 0,a,b\n0,0,1.5,-2000.25\n1,1,4,0.5\n2,2,-7,8\n",  # pandas, saved twice
+        ",,a,b\nx,1,1.5,-2000.25\nx,2,4,0.5\ny,1,-7,8\n",  # pandas, an index of two levels
+        ",a,b\n0.5,1.5,-2000.25\n0.7,4,0.5\n0.9,-7,8\n",
+        "sample_id,userId,a,b\n17,3,1.5,-2000.25\n40,3,4,0.5\n22,9,-7,8\n",
         ",2020,2024\nx,1.5,-2000.25\ny,4,0.5\nz,-7,8\n",
         "sep=;\nBericht 2024;;\n;;\nName;a;b\nx;1,5;-2.000,25\n;;\ny;4;0,5\nz;-7;8;\n",
         ',,\n,a,b\n,1.5,"-2,000.25"\n,4,0.5\n,-7,8\n',
@@ -48,7 +52,12 @@ def test_forms_of_one_table(text):
         ("1,1e999\n", "line 1, column 2"),
         ("1,5;2\n3;4.5\n", "line 2, column 2 .* decimal mark is ','"),
         ("a,b,c\nx,1,5\ny,3,4\nTotal,4,9\n", "line 4 .* totals"),
+        ("a,b,c\nx,1,5\ny,3,4\n,4,9\n", "line 4 .* totals"),
+        (",a,a\n,1,2\n0,1.5,2\n1,3,4\n", "line 2 .* may be a header"),
+        ("a,b,c\n1.5,2,x\n", "line 2, column 3 .* remove its row or column$"),
         ("a,b\n", "no numbers"),
+        ("1.5:2\n", "--separator"),
+        ("% a\n%%MatrixMarket matrix coordinate real general\n% b\n2 2 1\n1 1 1\n", "banner"),
     ],
 )
 def test_faults_name_their_line(text, message):
@@ -61,6 +70,8 @@ def test_faults_name_their_line(text, message):
     [
         ("0,1\n2.5,7\n", "header", {True: [[2.5, 7]], False: [[0, 1], [2.5, 7]]}),
         ("n,a\n0,.5\n1,9\n", "index", {True: [[0.5], [9]], False: [[0, 0.5], [1, 9]]}),
+        ("index,a\n9.5,1\n", "index", {True: [[1]], False: [[9.5, 1]]}),
+        ("x\n1,5\n7,25\n", "decimal", {",": [[1.5], [7.25]], ".": [[1, 5], [7, 25]]}),
         ("1,234;5\n", "decimal", {",": [[1.234, 5]], ".": [[1234, 5]]}),
         ("1.234\t5\n", "decimal", {".": [[1.234, 5]], ",": [[1234, 5]]}),
     ],
@@ -71,9 +82,36 @@ def test_doubt_is_refused_until_an_option_settles_it(text, option, readings):
     assert {value: read(text, **{option: value}) for value in readings} == readings
 
 
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("name,a\nSample 1,5\nSample 2,7\n", [[5], [7]]),
+        ("Jan 2 2024,5\nJan 9 2024,7\n", [[5], [7]]),
+        ("group,name,a\nx,Lot 1,5\ny,Lot 2,7\n", [[5], [7]]),
+        ("name a b\nx 1,5 3\ny 2,7 4\n", [[1.5, 3], [2.7, 4]]),
+        ("x 1,5 2,5\ny 3,5 4,5\n", [[1.5, 2.5], [3.5, 4.5]]),
+    ],
+)
+def test_comma_and_space_on_one_line(text, expected):
+    assert read(text) == expected
+
+
 def test_integers_that_count_up_are_data_with_a_warning():
     with pytest.warns(UserWarning, match="line 1 .* counts up"):
         assert read("1,2,3\n9,5,6\n") == [[1, 2, 3], [9, 5, 6]]
+
+
+@pytest.mark.parametrize(
+    ("text", "option", "expected", "if_stated"),
+    [
+        ("gene,10,50\nx,1.5,2\n", "header", [[10, 50], [1.5, 2]], [[1.5, 2]]),
+        ("a,b\n5 kg,1\n7.5 kg,9\n", "index", [[1], [9]], [[1], [9]]),
+    ],
+)
+def test_slight_doubt_warns_until_an_option_settles_it(text, option, expected, if_stated, recwarn):
+    assert read(text) == expected
+    assert f"--{option}" in str(recwarn.pop(UserWarning).message)
+    assert (read(text, **{option: True}), recwarn.list) == (if_stated, [])
 
 
 def test_rows_beyond_the_sample_are_read_and_checked():

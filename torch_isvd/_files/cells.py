@@ -1,8 +1,10 @@
 """The cells of a table: which are labels, and what number each of the others spells."""
 
+import itertools
 import re
 
 _GROUP_MARKS = " '\u2019\u00a0\u202f"  # Spaces and apostrophes group thousands in any language.
+# For each decimal mark, a number whose thousands may be grouped by the other mark.
 _NUMBERS = {
     decimal: re.compile(
         rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other}{_GROUP_MARKS}][0-9]{{3}})+)"
@@ -49,3 +51,20 @@ def counts_up(cells: list[str]) -> bool:
     # Two in a row are often chance, unless they start as an index does.
     is_telling = len(cells) > 2 or first == 0
     return is_telling and all(int(cell) == first + step for step, cell in enumerate(cells))
+
+
+def rises(cells: list[str]) -> bool:
+    """Whether these are whole numbers in rising order, as doses and wavelengths are."""
+    is_rising = (int(a) < int(b) for a, b in itertools.pairwise(cells))
+    return len(cells) > 1 and all(map(is_whole, cells)) and all(is_rising)
+
+
+def has_fractions(cells: list[str]) -> bool:
+    return not all(is_whole(cell) for cell in cells if is_value(cell))
+
+
+def share_a_unit(cells: list[str]) -> bool:
+    """Whether all are numbers followed by the same text, such as `5 kg` and `7 kg`."""
+    matches = [re.fullmatch(r"[-+]?[\d.,]*\d\s*(\D+)", cell) for cell in cells if cell]
+    units = {match[1] if match else None for match in matches}
+    return len(units) == 1 and None not in units

@@ -1,4 +1,4 @@
-"""CSV and TSV as spreadsheets save them. What cannot be told from the file is never guessed."""
+"""CSV and TSV as spreadsheets save them. Where the file leaves a doubt, a message says so."""
 
 import array
 import contextlib
@@ -45,7 +45,7 @@ class TableOptions:
 
 def read_table(path: Path, options: TableOptions) -> Any:
     """The table's numbers, as a NumPy array in double precision."""
-    separator = options.separator or _find_separator(path)
+    separator = options.separator or _find_separator(path, options.decimal)
     if not (sample := _sample(_rows(path, _lines(path), separator))):
         raise ValueError(f"{path} has only blank lines and comments")
     layout = find_layout(path, sample, options.header, options.index)
@@ -55,17 +55,20 @@ def read_table(path: Path, options: TableOptions) -> Any:
 
     first, width = layout.first_column, layout.width
     decimal = options.decimal or _find_decimal(path, body(), first, separator)
-    values = array.array("d")
+    values, top = array.array("d"), sample[layout.first_row]
     checked = 0
     for line, cells in body():
         if len(cells) > width:
-            raise ValueError(f"line {line} of {path} has {len(cells)} cells, not {width}")
+            raise ValueError(
+                f"line {line} of {path} has {len(cells)} cells, not {width} like line {top[0]}"
+            )
         cells += [""] * (width - len(cells))
-        values.extend(_numbers(path, (line, cells), first, decimal))
+        may_be_header = line == top[0] and not layout.has_header
+        values.extend(_numbers(path, (line, cells), first, decimal, may_be_header=may_be_header))
         if len(values) > 2 * checked:  # At each doubling, there must be room for the next one.
             check_fits(path, 2 * (checked := len(values)) * values.itemsize)
     table = np.frombuffer(values).reshape(-1, width - first)
-    _refuse_totals(path, (line, cells), first, table)
+    _refuse_totals(path, top, (line, cells), first, table)
     return table
 
 
@@ -102,18 +105,22 @@ def _sample(rows: Iterator[Row]) -> list[Row]:
     return sample
 
 
-def _find_separator(path: Path) -> str:
+def _find_separator(path: Path, decimal: str | None) -> str:
     """The one that the file declares, or else the one that splits its lines into numbers."""
     lines = list(itertools.islice(filter(str.strip, _lines(path)), 2 * _SAMPLE_ROWS))
     if lines and (declared := re.match(_DECLARATION, lines[0])):
         return declared[1]
 
-    def numbers(separator: str) -> list[list[bool]]:
-        """For the first cells of each row, whether they are numbers that `separator` set apart."""
+    def split(separator: str) -> list[list[str]]:
+        """The first cells of each row."""
         try:
-            rows = [cells[:_SAMPLE_ROWS] for _, cells in _rows(path, lines, separator)]
+            return [cells[:_SAMPLE_ROWS] for _, cells in _rows(path, lines, separator)]
         except ValueError:  # With the wrong separator, a long line is one overlong cell.
             return []
+
+    def numbers(separator: str) -> list[list[bool]]:
+        """For each of those cells, whether it is a number that `separator` set apart."""
+        rows = split(separator)
         return [[len(row) > 1 and bool(_marks(cell)) for cell in row if cell] for row in rows]
 
     def share(separator: str) -> float:
@@ -124,8 +131,37 @@ def _find_separator(path: Path) -> str:
     for separator in "\t;|":
         if (rows := numbers(separator)) and 2 * sum(map(any, rows)) >= len(rows):
             return separator
+    if _is_labelled(split(",")):  # Split at its space, `Sample 1,5` would end in a number too.
+        return ","
     best = max("\t;|, ", key=share)
-    return best if share(best) else ","
+    best = best if share(best) else ","
+    return ";" if best == "," and _is_one_column(path, lines, decimal) else best
+
+
+def _is_labelled(rows: list[list[str]]) -> bool:
+    """Whether rows are labels and then numbers, under a header as wide as they are, or none."""
+    body = [cells for cells in rows if len(cells) > 1 and _marks(cells[-1])]
+    if not body or not all(is_label(cells[0]) for cells in body):
+        return False
+    if top := rows.index(body[0]):
+        return len(rows[top - 1]) == len(body[0])
+    return all(_marks(cell) for cells in body for cell in cells[1:])
+
+
+def _is_one_column(path: Path, lines: list[str], decimal: str | None) -> bool:
+    """Whether lines such as `1,5` are one number each, and not two."""
+    texts = [line.strip() for line in lines if not line.startswith("#")]
+    has_one_name = len(texts) > 1 and is_label(texts[0]) and "," not in texts[0]
+    numbers = texts[1:] if has_one_name else texts
+    if not (all("," in _marks(text) for text in numbers) and "," in "".join(numbers)):
+        return False
+    if has_one_name and decimal is None:
+        line = next(n for n, text in enumerate(_lines(path), 1) if text.strip() == numbers[0])
+        raise ValueError(
+            f"in {path}, line {line} has {numbers[0]!r} under a single name, which may be one "
+            "number or two; pass --decimal , or --decimal . (in Python, decimal=',' or '.')"
+        )
+    return decimal == ","
 
 
 def _marks(cell: str) -> list[str]:
@@ -156,15 +192,18 @@ def _find_decimal(path: Path, rows: Iterator[Row], first: int, separator: str) -
     return "."
 
 
-def _refuse_totals(path: Path, last: Row, first: int, table: Any) -> None:
+def _refuse_totals(path: Path, top: Row, last: Row, first: int, table: Any) -> None:
     """A spreadsheet's last row may be the sum of the others, and no part of the matrix."""
     line, cells = last
     is_named = re.search(r"total|\bsum", " ".join(cells[:first]), re.IGNORECASE)
-    if is_named and np.allclose(table[:-1].sum(0), table[-1], rtol=0.01):  # Cells may be rounded.
+    lacks_label = any(top[1][:first]) and not any(cells[:first])
+    if not (is_named or lacks_label):
+        return
+    if np.allclose(table[:-1].sum(0), table[-1], rtol=0.01):  # Cells may be rounded.
         raise ValueError(f"line {line} of {path} is a row of totals; remove it")
 
 
-def _numbers(path: Path, row: Row, first: int, decimal: str) -> list[float]:
+def _numbers(path: Path, row: Row, first: int, decimal: str, *, may_be_header: bool) -> list[float]:
     line, cells = row
     joined = ";".join(cells[first:])
     if _PLAIN[decimal].fullmatch(joined):  # Most rows are plain, and many times faster this way.
@@ -176,18 +215,20 @@ def _numbers(path: Path, row: Row, first: int, decimal: str) -> list[float]:
     for column, cell in enumerate(cells[first:], first + 1):
         number = to_number(cell, decimal)
         if number is None or not math.isfinite(number):
-            fault = _fault(cell, decimal, is_first_column=column == first + 1)
+            flags = ["--header"] * may_be_header + ["--index"] * (column == 1)
+            fault = _fault(cell, decimal, flags)
             raise ValueError(f"line {line}, column {column} of {path} {fault}")
         numbers.append(number)
     return numbers
 
 
-def _fault(cell: str, decimal: str, *, is_first_column: bool) -> str:
+def _fault(cell: str, decimal: str, flags: list[str]) -> str:
+    """What is wrong with `cell`. `flags` are those that would skip it as a label."""
+    advice = f", or if labels belong there, pass {' or '.join(flags)}" if flags else ""
     if not cell:
-        return "is empty; fill it in, or if the table has labels there, pass --header or --index"
+        return f"is empty; fill it in{advice}"
     if is_label(cell):
-        flags = "--header or --index" if is_first_column else "--header"
-        return f"is {cell[:40]!r}, not a number; if it is a label, remove it or pass {flags}"
+        return f"is {cell[:40]!r}, not a number; remove its row or column{advice}"
     if len(_marks(cell)) == 1 and decimal not in _marks(cell):
         return f"is {cell[:40]!r}, but the table's decimal mark is {decimal!r}"
     return f"is {cell[:40]!r}, not a plain finite number"
