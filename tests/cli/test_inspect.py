@@ -20,6 +20,17 @@ def test_table_is_in_order_and_has_a_key(tmp_path):
     assert [line.split()[0] for line in lines[5:7]] == ["energy", "size"]
 
 
+def test_energy_does_not_depend_on_the_scale(tmp_path):
+    weight = torch.diag(torch.tensor([3.0, 1.0], dtype=torch.float64))
+    save_file({"large.weight": weight * 1e200, "small.weight": weight * 1e-200}, tmp_path / "a")
+    assert run("inspect", tmp_path / "a", "--ranks", 1)[1].count("90.0% in") == 2
+
+
+def test_name_is_not_drawn_as_a_formula():
+    (line,) = plot_spectra({"a$b$.weight": [1.0]}).axes[0].lines
+    assert line.get_label() == r"a\$b\$"
+
+
 def test_every_line_of_the_plot_can_be_told_apart():
     spectra = {f"h.{n}.{role}.weight": [n + 2.0, 1.0] for n in range(23) for role in "qv"}
     spectra |= {"_odd.weight": [1.0], "dead.weight": [0.0], "broken.weight": []}

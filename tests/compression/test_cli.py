@@ -43,6 +43,13 @@ def test_bare_checkpoint_compresses_and_loads(write, tmp_path):
         assert (loaded[index].weight.flatten(1) - exact).norm() < 0.05 * exact.norm()
 
 
+def test_name_of_a_pytorch_file_warns_and_still_loads(tmp_path):
+    save_file(convolutional().state_dict(), tmp_path / "in")
+    with pytest.warns(UserWarning, match="torch.load does not"):
+        assert run("compress", tmp_path / "in", "-o", tmp_path / "out.pt", "--rank", 3) == 0
+    assert count(load(convolutional(), tmp_path / "out.pt")) < count(convolutional())
+
+
 def test_inspect_as_table_json_and_plot(tmp_path, capsys):
     state = {"a.weight": decaying(40, 50).contiguous(), "b.weight": torch.full((3, 3), torch.nan)}
     save_file(state, tmp_path / "in")
@@ -124,6 +131,9 @@ def test_what_cannot_be_done_is_refused_and_leaves_nothing_behind(text_folder, t
     weights, done = text_folder / "model.safetensors", tmp_path / "done"
     assert run("compress", weights, "-o", done, "--rank", 2) == 0
     assert run("inspect", done) == 1
+    torch.save({"weight": torch.eye(9).to_sparse()}, tmp_path / "sparse")
+    torch.save({"w": torch.eye(9)}, tmp_path / "nameless")
+    (text_folder / "spiece.model").touch()
     before = set(tmp_path.iterdir())
     for source, output, options, message in [
         (done, "out", [], "already compressed"),
@@ -134,6 +144,11 @@ def test_what_cannot_be_done_is_refused_and_leaves_nothing_behind(text_folder, t
         (text_folder, "", [], "not an empty folder"),
         (text_folder, "bert/inside/", [], "inside the input"),
         (text_folder, "no/out", [], "does not exist"),
+        (text_folder, "out", ["--calibration", tmp_path / "gone"], "gone: No such file"),
+        (text_folder, "bert/spiece.model", [], "part of the input"),
+        (weights, "out.npz", [], "would be a safetensors file"),
+        (tmp_path / "sparse", "out", [], "weight is sparse"),
+        (tmp_path / "nameless", "out", [], "no floating-point matrix named *.weight"),
     ]:
         assert run("compress", source, "-o", f"{tmp_path}/{output}", "--rank", 2, *options) == 1
         assert message in capsys.readouterr().err.splitlines()[-1]

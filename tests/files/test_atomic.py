@@ -5,7 +5,7 @@ import stat
 
 import pytest
 
-from torch_isvd._atomic import atomic_path
+from torch_isvd._atomic import atomic_folder, atomic_path
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions and pipes")
 
@@ -28,6 +28,19 @@ def test_file_is_synced_before_it_is_renamed_and_its_folder_after(tmp_path, monk
     with atomic_path(path) as temporary:
         temporary.write_text("new")
     assert synced == [(path.stat().st_ino, False), (tmp_path.stat().st_ino, True)]
+
+
+def test_folder_keeps_its_permissions_and_is_synced(tmp_path, monkeypatch):
+    path, synced = tmp_path / "model", set()
+    path.mkdir()
+    path.chmod(0o710)
+    (usual := tmp_path / "usual").touch()
+    monkeypatch.setattr(os, "fsync", lambda fd: synced.add(os.fstat(fd).st_ino))
+    with atomic_folder(path) as temporary:
+        (temporary / "weights").touch(0o600)  # As safetensors leaves it.
+    assert stat.S_IMODE(path.stat().st_mode) == 0o710
+    assert (path / "weights").stat().st_mode == usual.stat().st_mode
+    assert synced == {x.stat().st_ino for x in (path / "weights", path, tmp_path)}
 
 
 def test_failure_leaves_the_old_file_alone(tmp_path):

@@ -66,6 +66,8 @@ def _error_line(error: Exception) -> str:
     text = " ".join(str(error).split())
     if isinstance(error, MemoryError) and not text:
         return "out of memory"
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}"
     if isinstance(error, _EXPLAINED):
         return text
     return f"{type(error).__name__}: {text} (`torch-isvd --traceback ...` shows where)"

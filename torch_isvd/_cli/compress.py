@@ -4,31 +4,33 @@ import argparse
 import json
 import os
 import shutil
-import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._atomic import atomic_path, refuse_overwrite
+from .._atomic import atomic_folder, atomic_path, refuse_overwrite
 from .._checks import check_count
 from .._compression import file_format, storage
 from .._compression.budget import Target
 from .._compression.compress import compress
 from .._compression.report import CompressionReport
-from .._compression.selection import choose
 from .._compression.state_dicts import compress_state
-from . import checkpoints
-from .options import add_device, byte_size
+from .._files.checkpoints import read_state
+from .._files.model_folders import is_transformers_folder, read_model
+from .._files.text import read_lines
+from .calibration import text_batches
+from .options import add_device, add_trust, byte_size
+from .sources import add_source_arguments, inputs_of, selected_weights
 
 _DTYPES = ("float32", "bfloat16", "float16")
-_FACTOR_PAIRS = [
-    (".left", ".right"),
-    (".pivots", ".coefficients"),
-    ("weight_left", "weight_right"),
-    (".weight", ".first.weight"),  # save_pretrained leaves a placeholder beside the factors.
-]
+# The file is safetensors under any name. These extensions would promise another format.
+_OTHER_FORMATS = [".csv", ".tsv", ".txt", ".json", ".npy", ".npz", ".mtx", ".onnx", ".gguf", ".h5"]
+_OTHER_FORMATS += [".zip", ".tar", ".gz"]
+# Version 0.1 wrote these, and `load` reads them, so they only warn.
+_TORCH_FORMATS = [".pt", ".pth", ".bin", ".ckpt", ".pkl"]
 # A model folder may hold its weights in several formats. None of them belongs in the new folder.
 _WEIGHT_FILES = ["*.safetensors", "*.bin", "*.pt", "*.pth", "*.h5", "*.msgpack", "*.ot", "*.gguf"]
 _WEIGHT_FILES += ["*.index.json", "*.onnx", "onnx", "openvino", "original", "checkpoint-*", ".*"]
@@ -55,7 +57,8 @@ def add_parser(subparsers: Any) -> None:
     add_device(parser)
     add("--dtype", choices=_DTYPES, help="convert the weights to this first (default: as stored)")
 
-    add = parser.add_argument_group("for a transformers model folder").add_argument
+    for_models = parser.add_argument_group("for a transformers model folder")
+    add = for_models.add_argument
     text = "text like the model's real input, one sample a line; trained models need it"
     add("--calibration", type=Path, metavar="FILE", help=text)
     text = "use this many tokens of each calibration line (default: 256)"
@@ -64,52 +67,16 @@ def add_parser(subparsers: Any) -> None:
     add("--pivot", action="store_true", help=text)
     text = "then fit the factors to the original model on the calibration text: better, but slower"
     add("--refit", type=int, nargs="?", const=True, default=False, metavar="PASSES", help=text)
-    text = "run the Python code that comes with the model; only if you trust its author"
-    add("--trust-remote-code", action="store_true", help=text)
+    add_trust(for_models)
     parser.set_defaults(run=run)
-
-
-def add_source_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", type=Path, help="safetensors, a state dict, or a model folder")
-    for name in ("include", "exclude"):
-        text = f"a glob pattern of layer names to {name}; may be repeated"
-        parser.add_argument(f"--{name}", action="append", metavar="PATTERN", help=text)
-    parser.add_argument("--json", action="store_true", help="print JSON and not a table")
-
-
-def inputs_of(arguments: argparse.Namespace) -> list[Path]:
-    """What must not be overwritten."""
-    source = arguments.source
-    described = [*source.glob("*.json"), *source.glob("*.txt")] if source.is_dir() else [source]
-    return [*checkpoints.checkpoint_files(source), *described]
-
-
-def selected_weights(state: dict[str, Tensor], arguments: argparse.Namespace) -> dict[str, Tensor]:
-    """The selected floating-point `.weight` tensors of 2 or more dimensions, by their own names."""
-    for end, partner in _FACTOR_PAIRS:
-        if any(key.endswith(end) and key.removesuffix(end) + partner in state for key in state):
-            raise ValueError(
-                f"{arguments.source} is already compressed; give the original, or load it into "
-                "its model and save that after torch_isvd.decompress"
-            )
-    keys = [
-        key
-        for key, tensor in state.items()
-        if (key == "weight" or key.endswith(".weight"))
-        and tensor.ndim >= 2
-        and tensor.numel() > 0
-        and (tensor.is_complex() or (tensor.is_floating_point() and tensor.itemsize > 1))
-    ]
-    names = ([key, key.removesuffix(".weight")] for key in keys)
-    return {key: state[key] for key in choose(names, arguments.include, arguments.exclude)}
 
 
 def run(arguments: argparse.Namespace) -> None:
     output, source = Path(arguments.output), arguments.source
     wants_folder = arguments.output.endswith(("/", os.sep)) or output.is_dir()
-    refuse_overwrite(output, source, *inputs_of(arguments), arguments.calibration)
+    refuse_overwrite(output, *inputs_of(source), arguments.calibration)
     target = Target(arguments.rank, arguments.ratio, arguments.energy, arguments.multiple_of)
-    if not checkpoints.is_transformers_folder(source):
+    if not is_transformers_folder(source):
         needs = {"--calibration": arguments.calibration, "--refit": arguments.refit}
         needs |= {"--pivot": arguments.pivot, "writing a folder": wants_folder}
         if asked := [name for name, value in needs.items() if value]:
@@ -121,8 +88,9 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _to_file(arguments: argparse.Namespace, target: Target, output: Path) -> CompressionReport:
+    _check_extension(output)
     with atomic_path(output) as temporary:  # Entered first, so that a bad output is found early.
-        if checkpoints.is_transformers_folder(arguments.source):
+        if is_transformers_folder(arguments.source):
             model, report = _compressed_model(arguments, target)
             storage.save(model, temporary)
         else:
@@ -131,22 +99,22 @@ def _to_file(arguments: argparse.Namespace, target: Target, output: Path) -> Com
     return report
 
 
+def _check_extension(output: Path) -> None:
+    problem = f"{output} would be a safetensors file; end its name in .safetensors"
+    if output.suffix.lower() in _OTHER_FORMATS:
+        raise ValueError(problem)
+    if output.suffix.lower() in _TORCH_FORMATS:
+        warnings.warn(f"{problem}. torch_isvd.load reads it, and torch.load does not", stacklevel=2)
+
+
 def _to_folder(arguments: argparse.Namespace, target: Target, output: Path) -> CompressionReport:
     """The folder appears whole or not at all, with the source's tokenizer and other files."""
-    output, source = output.resolve(), arguments.source.resolve()
-    if output.exists() and (not output.is_dir() or any(output.iterdir())):
-        raise FileExistsError(f"{output} exists and is not an empty folder; choose another output")
-    if not output.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {output}: the folder {output.parent} does not exist")
-    if output.is_relative_to(source):
+    if output.resolve().is_relative_to(arguments.source.resolve()):
         raise ValueError(f"{output} is inside the input; choose another output")
-
-    with tempfile.TemporaryDirectory(dir=output.parent, prefix=".") as scratch:
+    with atomic_folder(output) as temporary:
+        _copy_all_but_weights(arguments.source, temporary)
         model, report = _compressed_model(arguments, target)
-        new = Path(scratch, "model")
-        _copy_all_but_weights(source, new)
-        model.save_pretrained(new)
-        new.replace(output)
+        model.save_pretrained(temporary)
     return report
 
 
@@ -156,7 +124,7 @@ def _copy_all_but_weights(source: Path, new: Path) -> None:
         patterns = _WEIGHT_FILES if Path(folder) == source else [".*"]
         left_out = shutil.ignore_patterns(*patterns)(folder, folders + files)
         folders[:] = set(folders) - left_out
-        (place := new / Path(folder).relative_to(source)).mkdir()
+        (place := new / Path(folder).relative_to(source)).mkdir(exist_ok=True)
         for name in set(files) - left_out:
             shutil.copyfile(Path(folder, name), place / name)
 
@@ -166,15 +134,14 @@ def _compressed_model(
 ) -> tuple[Any, CompressionReport]:
     source, trust = arguments.source, {"trust_remote_code": arguments.trust_remote_code}
     length = check_count("--max-length", arguments.max_length, 1)
-    lines = arguments.calibration and checkpoints.read_lines(arguments.calibration)
-    model = checkpoints.read_model(source, **trust)
+    lines = arguments.calibration and read_lines(arguments.calibration)
+    model = read_model(source, **trust)
     if arguments.dtype:
-        for (
-            parameter
-        ) in model.parameters():  # Buffers, such as rotary angles, keep their precision.
+        # Buffers, such as rotary angles, keep their precision.
+        for parameter in model.parameters():
             parameter.data = _converted(parameter.data, arguments.dtype)
     model.to(arguments.device)
-    batches = lines and checkpoints.text_batches(lines, source, model, length, **trust)
+    batches = lines and text_batches(lines, source, model, length, **trust)
     names = ("include", "exclude", "pivot", "refit", "max_memory")
     options = {name: getattr(arguments, name) for name in names}
     return model, compress(model, **vars(target), calibration=batches, **options)
@@ -183,7 +150,10 @@ def _compressed_model(
 def _compressed_state(
     arguments: argparse.Namespace, target: Target
 ) -> tuple[file_format.Contents, CompressionReport]:
-    state = checkpoints.read_state(arguments.source)
+    state = read_state(arguments.source)
+    for name, tensor in state.items():
+        if tensor.is_quantized or tensor.layout != torch.strided:
+            raise ValueError(f"{name} is sparse or quantised, which safetensors cannot hold")
     if arguments.dtype:  # Tensors that share memory go on doing so.
         views = {file_format.view_key(tensor): tensor for tensor in state.values()}
         views = {key: _converted(tensor, arguments.dtype) for key, tensor in views.items()}

@@ -14,10 +14,11 @@ from .._compression.report import format_table
 from .._files.checkpoints import Checkpoint
 from .._op.api import isvdvals
 from .._progress import progress
-from .compress import add_source_arguments, inputs_of, selected_weights
 from .options import add_device
+from .sources import add_source_arguments, inputs_of, selected_weights
 from .spectra_plot import check_plot, plot_spectra
 
+_ROWS_AT_ONCE = 1024  # So that no whole weight is copied into double precision.
 _KEY = """\
 energy  how much of the weight (its sum of squares) two factors of that rank keep
 size    their parameters as a share of the weight's; at 100% or more, nothing is saved
@@ -45,11 +46,11 @@ def run(arguments: argparse.Namespace) -> None:
     names = list(selected_weights(checkpoint.outline, arguments))
     with contextlib.ExitStack() as stack:
         if arguments.plot:  # Whatever would stop the drawing is found before the work.
-            refuse_overwrite(arguments.plot, *inputs_of(arguments))
+            refuse_overwrite(arguments.plot, *inputs_of(arguments.source))
             image_format = check_plot(arguments.plot, names)
             temporary = stack.enter_context(atomic_path(arguments.plot))
         layers = [
-            _describe(name, checkpoint[name].to_dense().to(arguments.device), ranks)
+            _describe(name, checkpoint[name].to(arguments.device), ranks)
             for name in progress(names, "decomposing")
         ]
         if arguments.plot:
@@ -61,11 +62,14 @@ def run(arguments: argparse.Namespace) -> None:
 def _describe(name: str, weight: Tensor, ranks: list[int]) -> dict[str, Any]:
     matrix, finite = weight.flatten(1), bool(weight.isfinite().all())
     values = isvdvals(matrix, min(ranks[-1], *matrix.shape)).tolist() if finite else []
-    total = sum(float(part.cpu().abs().double().square().sum()) for part in matrix.split(1024))
+    scale = max(values, default=0.0) or 1.0  # Unscaled squares could overflow or vanish.
+    squares = [(value / scale) ** 2 for value in values]
+    parts = matrix.split(_ROWS_AT_ONCE)
+    total = sum(float((part.cpu().abs().double() / scale).square().sum()) for part in parts)
     kept = [
         {
             "rank": rank,
-            "energy": min(sum(value**2 for value in values[:rank]) / total, 1.0) if total else 1.0,
+            "energy": min(sum(squares[:rank]) / total, 1.0) if total else 1.0,
             "parameters": rank * sum(matrix.shape) / matrix.numel(),
         }
         for rank in ranks

@@ -10,7 +10,7 @@ from .._lora.extract import extract_lora
 from .._lora.factors import Target
 from .._lora.report import AdapterReport
 from .._lora.resize import resize_lora
-from .options import add_device, add_selection, add_trust
+from .options import add_device, add_json, add_selection, add_trust
 
 _KINDS: dict[Kind, str] = {
     "linear": "linear layers, whose weight is outputs by inputs",
@@ -46,7 +46,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, required=True, metavar="FOLDER", help="the adapter to write")
     add("--rank", type=int, help="the highest rank of any layer")
     add("--energy", type=float, help="the share of each layer's change to keep, such as 0.95")
-    add("--json", action="store_true", help="print JSON and not a table")
+    add_json(parser)
     add_device(parser)
 
 

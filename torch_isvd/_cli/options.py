@@ -51,6 +51,10 @@ def add_selection(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(f"--{name}", action="append", metavar="PATTERN", help=text)
 
 
-def add_trust(parser: argparse.ArgumentParser) -> None:
-    text = "let a model folder run its own Python code"
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON and not a table")
+
+
+def add_trust(parser: argparse._ActionsContainer) -> None:
+    text = "run the Python code that comes with a model folder; only if you trust its author"
     parser.add_argument("--trust-remote-code", action="store_true", help=text)

@@ -14,6 +14,7 @@ _MOST_LINES = 10  # matplotlib has ten colours, and repeats them after that.
 _COLUMNS = 3
 _MOST_PANELS = 300  # Beyond this the image is too tall for viewers to open.
 _PANEL_INCHES = (5.0, 3.4)
+_TITLE_CHARACTERS = 55  # What fits across a panel.
 _LAYER_NUMBER = re.compile(r"(?<![^.])\d+(?![^.])")
 
 
@@ -42,17 +43,24 @@ def plot_spectra(spectra: Mapping[str, Sequence[float]]) -> Any:
             values = spectra[name]
             note = "" if any(values) else " (all zero)" if values else " (NaN or inf)"
             marker = "o" if len(values) == 1 else None
-            axes.plot(range(1, len(values) + 1), values, marker=marker, label=label + note)
+            axes.plot(
+                range(1, len(values) + 1), values, marker=marker, label=_literal(label) + note
+            )
         if any(any(spectra[name]) for name in labels):
             axes.set_yscale("log")
             axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
             axes.yaxis.set_minor_formatter(ticker.LogFormatter())
         axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
         axes.set(xlabel="index (1 is the largest)", ylabel="singular value")
-        axes.set_title(textwrap.fill(title, 55), fontsize=10)
+        axes.set_title(_literal(textwrap.fill(title, _TITLE_CHARACTERS)), fontsize=10)
         # Given the lines, the legend also shows those whose names start with an underscore.
         axes.legend(axes.lines, [line.get_label() for line in axes.lines], fontsize=8)
     return figure
+
+
+def _literal(text: str) -> str:
+    """matplotlib would take what is between two dollar signs for a formula."""
+    return text.replace("$", r"\$")
 
 
 def _panels(names: Iterable[str]) -> list[tuple[str, dict[str, str]]]:

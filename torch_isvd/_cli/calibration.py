@@ -1,4 +1,4 @@
-"""What `torch-isvd compress` reads: a checkpoint or a model, and batches of calibration text."""
+"""Calibration text as batches for a transformers model."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,18 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._files.checkpoints import checkpoint_files, read_state
-from .._files.model_folders import is_transformers_folder, read_model, read_tokenizer
-from .._files.text import read_lines
-
-__all__ = [
-    "checkpoint_files",
-    "is_transformers_folder",
-    "read_lines",
-    "read_model",
-    "read_state",
-    "text_batches",
-]
+from .._files.model_folders import read_tokenizer
 
 _BATCH_LINES = 8  # Keeps one batch's activations small beside the model.
 
@@ -28,6 +17,7 @@ def text_batches(
 ) -> Iterator[dict[str, Tensor]]:
     """Padded batches for `model`. A line longer than `length` tokens is cut there."""
     tokenizer = read_tokenizer(folder, trust_remote_code=trust_remote_code)
+    # For a folder without a vocabulary, transformers makes a tokenizer of special tokens only.
     if len(tokenizer) <= len(tokenizer.all_special_ids) + 1:
         raise ValueError(f"{folder} has no tokenizer, which --calibration needs")
     length = min(length, getattr(model.config, "max_position_embeddings", length))
