@@ -167,3 +167,8 @@ def test_bad_arguments_and_values(command, tmp_path):
     assert "--rank, --energy or both" in error_of(*words)
     assert "at most 1" in error_of(*words, "--energy", 95)
     assert "part of the input" in error_of(*words, "--rank", 2, "-o", tmp_path / "tuned")
+    files = [path / "model.safetensors.index.json" for path in words[1:3]]
+    assert "holds a model" in error_of("extract-lora", *files, "--rank", 2, "-o", words[2])
+    assert "not a folder with" in error_of("resize-lora", files[0], *words[3:], "--rank", 2)
+    adapted(base, ["q_proj"]).save_pretrained(tmp_path / "adapter", save_embedding_layers=False)
+    assert "is an adapter" in error_of(*words[:2], tmp_path / "adapter", *words[3:], "--rank", 2)

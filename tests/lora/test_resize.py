@@ -86,6 +86,8 @@ def test_grouped_convolution_keeps_its_rank(command, tmp_path):
         ({"init_lora_weights": "pissa"}, "changes the base model"),
         ({"target_parameters": ["experts"]}, "target_parameters"),
         ({"r": 5}, "do not fit the rank 5"),
+        ({"r": float("inf")}, "bad rank, alpha or pattern"),
+        ({"init_lora_weights": "Gaussian", "r": 5}, "do not fit"),  # peft takes any case.
         ({"rank_pattern": {"(": 2}}, "bad rank, alpha or pattern"),
     ],
 )

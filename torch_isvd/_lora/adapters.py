@@ -17,11 +17,9 @@ from .._atomic import atomic_path, refuse_overwrite
 from .._files.checkpoints import read_json, read_state
 from .factors import Factors
 
-_CONFIG, _WEIGHTS, _OLD_WEIGHTS = (
-    "adapter_config.json",
-    "adapter_model.safetensors",
-    "adapter_model.bin",
-)
+_CONFIG = "adapter_config.json"
+_WEIGHTS = "adapter_model.safetensors"
+_OLD_WEIGHTS = "adapter_model.bin"
 _PREFIX = "base_model.model."
 # The ends of the two factors' names, by whether the layer is an embedding.
 _ENDS = {False: ("lora_A.weight", "lora_B.weight"), True: ("lora_embedding_A", "lora_embedding_B")}
@@ -31,7 +29,7 @@ _OTHER_METHODS = (
     *("arrow_config", "kasa_config", "monteclora_config"),
 )
 # Other initialisations (PiSSA, OLoRA, LoftQ, ...) change the base weights, by the adapter's rank.
-_PLAIN_STARTS = (True, False, "gaussian", "eva", "orthogonal")
+_PLAIN_STARTS = ("true", "false", "gaussian", "eva", "orthogonal")
 
 
 @dataclass
@@ -43,8 +41,14 @@ class Adapter:
     others: dict[str, Tensor] = field(default_factory=dict)
 
 
+def is_adapter(folder: Path) -> bool:
+    return (folder / _CONFIG).is_file()
+
+
 def read_adapter(folder: Path) -> Adapter:
     """The adapter in `folder`, with each layer's scaling folded into B, in float32 or wider."""
+    if not is_adapter(folder):
+        raise FileNotFoundError(f"{folder} is not a folder with peft's {_CONFIG} in it")
     settings = read_json(folder / _CONFIG)
     _check_method(folder, settings)
     is_old = not (folder / _WEIGHTS).exists() and (folder / _OLD_WEIGHTS).exists()
@@ -82,6 +86,11 @@ def adapter_writer(folder: Path, *inputs: Path) -> Iterator[Callable[[Adapter], 
     refuse_overwrite(folder, *inputs)
     for name in (_CONFIG, _WEIGHTS):
         refuse_overwrite(folder / name, *inputs, *(source / name for source in inputs))
+    if (folder / "config.json").exists() and not is_adapter(folder):
+        raise ValueError(
+            f"{folder} holds a model, which transformers would then always load with the adapter; "
+            "choose another output"
+        )
     is_new = not folder.exists()
     if not (folder.parent if is_new else folder).is_dir():
         problem = f"the folder {folder.parent} does not exist" if is_new else "it is not a folder"
@@ -96,7 +105,7 @@ def adapter_writer(folder: Path, *inputs: Path) -> Iterator[Callable[[Adapter], 
 
 
 def _write(adapter: Adapter, config: Path, weights: Path) -> None:
-    """The factors take A's dtype."""
+    """B may be wider than A, from its scaling. Both are written in A's dtype."""
     tensors = dict(adapter.others)
     for name, factors in adapter.layers.items():
         for end, factor in zip(_ENDS[factors.is_embedding], (factors.A, factors.B), strict=True):
@@ -119,7 +128,8 @@ def _check_method(folder: Path, settings: dict[str, Any]) -> None:
         raise ValueError(f"{folder} is an adapter of type {settings.get('peft_type')}, not LORA")
     if method := next((name for name in _OTHER_METHODS if settings.get(name)), None):
         raise ValueError(f"{folder} uses {method}, so its changes are not products of two factors")
-    if (start := settings.get("init_lora_weights", True)) not in _PLAIN_STARTS:
+    start = settings.get("init_lora_weights", True)
+    if str(start).lower() not in _PLAIN_STARTS:
         raise ValueError(
             f"{folder} was initialised by {start}, which changes the base model; convert it to "
             "plain LoRA first, with path_initial_model_for_weight_conversion in save_pretrained"
@@ -137,7 +147,7 @@ def _rank_and_alpha(folder: Path, settings: dict[str, Any], name: str) -> tuple[
     try:
         rank, alpha = setting("rank_pattern", "r"), setting("alpha_pattern", "lora_alpha")
         return int(rank), float(alpha)
-    except (re.error, AttributeError, TypeError, ValueError) as error:
+    except (re.error, AttributeError, TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{folder / _CONFIG} has a bad rank, alpha or pattern: {error}") from None
 
 

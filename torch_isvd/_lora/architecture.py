@@ -48,10 +48,10 @@ def guess_architecture(tensors: Mapping[str, Tensor]) -> Architecture:
     kinds: dict[str, Kind] = {}
     for name, weight in weights.items():
         last, bias = name.rpartition(".")[2], biases[name]
-        if (
-            bias is not None and bias.ndim != 1
-        ) or f"{name[: -len(last)]}in_proj_weight" in tensors:
-            continue  # A norm over several dimensions, or part of nn.MultiheadAttention.
+        is_norm = bias is not None and bias.ndim != 1  # One over several dimensions.
+        is_in_attention = f"{name.removesuffix(last)}in_proj_weight" in tensors
+        if is_norm or is_in_attention:  # nn.MultiheadAttention never calls its `out_proj`.
+            continue
         if weight.ndim > 2:
             kinds[name] = "convolution"
         elif bias is None and _EMBEDDING_NAME.search(last):
@@ -91,7 +91,8 @@ def _kind_of(module: nn.Module) -> Kind | None:
         return "linear"
     if isinstance(module, (nn.Conv1d, nn.Conv2d, nn.Conv3d)):
         return "convolution" if module.groups == 1 else None
-    if isinstance(module, nn.Embedding):  # peft looks up the same rows, and knows of a scale.
+    if isinstance(module, nn.Embedding):
+        # peft can follow a plain lookup, or one multiplied by `embed_scale`, and no other.
         is_plain = type(module).forward is nn.Embedding.forward or hasattr(module, "embed_scale")
         return "embedding" if is_plain else None
     conv1d = require("transformers.pytorch_utils", "transformers").Conv1D

@@ -31,7 +31,7 @@ def extract_lora(
 ) -> AdapterReport:
     """Write the adapter that takes `base` closest to `tuned`, layer by layer.
 
-    `stated_kinds` has glob patterns of the layers whose kind the caller knows better than we do.
+    `stated_kinds` has glob patterns of the layers of each kind, and overrides what is detected.
     """
     pair = Pair(base, tuned, trust_remote_code=trust_remote_code)
     selected = set(choose(([n, n.rpartition(".")[0]] for n in pair.names), include, exclude))

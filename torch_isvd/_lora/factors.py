@@ -50,7 +50,7 @@ class Target:
         `inputs` is the shape that a row of `change` has in the layer's weight.
         """
         kept = truncate(change, energy=self.energy, max_rank=self.rank)
-        root = kept.S.sqrt()  # Factors of equal size round least, and train on evenly.
+        root = kept.S.sqrt()  # Equal norms keep both in range in half precision.
         A, B = (root[:, None] * kept.Vh).cpu(), (kept.U * root).cpu()
         if not len(A):  # peft has no rank 0.
             A, B = A.new_zeros(1, A.shape[1]), B.new_zeros(len(B), 1)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._files.checkpoints import Checkpoint
 from .._files.model_folders import empty_model, is_transformers_folder
+from .adapters import is_adapter
 from .architecture import architecture_of, guess_architecture, names_in_model
 
 # Constants that older versions of transformers saved, and newer ones compute.
@@ -17,6 +18,9 @@ class Pair:
     """Two checkpoints, whose tensors go by their names in the model."""
 
     def __init__(self, base: Path, tuned: Path, *, trust_remote_code: bool) -> None:
+        for path in (base, tuned):
+            if is_adapter(path) and not is_transformers_folder(path):
+                raise ValueError(f"{path} is an adapter, not a model; resize-lora lowers its rank")
         self._sides = Checkpoint(base), Checkpoint(tuned)
         self.files = [file for side in self._sides for file in side.files]
         folders = [path.parent if path.is_file() else path for path in (base, tuned)]
@@ -36,7 +40,7 @@ class Pair:
                 for side in self._sides
             ]
             self.tied = {a: b for model in models for a, b in model.all_tied_weights_keys.items()}
-            for keys in self._keys:
+            for keys in self._keys:  # A file has one of two tied weights. Both names lead to it.
                 for first, second in self.tied.items():
                     if key := keys.get(first, keys.get(second)):
                         keys.update({first: key, second: keys.get(second, key)})
