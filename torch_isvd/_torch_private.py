@@ -111,6 +111,9 @@ COMPILED_MODULE = "_orig_mod"
 PARAMETERS = "_parameters"
 """Where `vars(module)` holds its own parameters."""
 
+EXTRA_STATE = "_extra_state"
+"""The name that a state dict gives to what a module's `get_extra_state` returns."""
+
 PARAMETER_FLAG = "_is_param"
 """The attribute by which a tensor subclass counts as a parameter."""
 
@@ -132,3 +135,10 @@ def own_modules(module: nn.Module) -> dict[str, Any]:
 
 def has_hooks(module: nn.Module) -> bool:
     return any(value for name, value in vars(module).items() if "_hooks" in name)
+
+
+def move_hooks(old: nn.Module, new: nn.Module) -> None:
+    """Give `new` the forward and backward hooks of `old`. Their handles keep working."""
+    for name, value in vars(old).items():
+        if name.startswith(("_forward_", "_backward_", "_is_full_backward_hook")):
+            vars(new)[name] = value

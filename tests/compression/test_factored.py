@@ -6,8 +6,9 @@ import pytest
 import torch
 from torch import nn
 
-from torch_isvd import compress
+from torch_isvd import compress, decompress
 from torch_isvd import nn as low
+from torch_isvd.nn._factors import Factors
 
 from ..matrices import exact_svd, product
 from .models import MODELS, output_of
@@ -121,6 +122,11 @@ def test_adding_to_the_weight_takes_effect_and_can_be_undone(kind, build, shape)
         lambda layer: torch.ones(layer.weight.shape, out=layer.weight.data),
         lambda layer: nn.init.xavier_uniform_(layer.weight),
         lambda layer: nn.init.normal_(layer.weight),
+        lambda layer: nn.functional.relu(layer.weight.data, inplace=True),
+        lambda layer: nn.functional.embedding(torch.tensor([0]), layer.weight, max_norm=0.1),
+        lambda layer: torch.ops.aten.zero_.default(layer.weight.data),
+        lambda layer: layer.weight.data.mul_(torch.rand(layer.weight.shape)),
+        lambda layer: layer.weight.data.div_(2, rounding_mode="floor"),
         lambda layer: setattr(layer, "weight", nn.Parameter(torch.ones(3))),
     ],
 )
@@ -132,6 +138,44 @@ def test_any_other_write_raises(write):
             (RuntimeError, AttributeError, ValueError), match=r"decompress|read-only"
         ):
             write(layer)
+
+
+@pytest.mark.parametrize("pivot", [False, True])
+@pytest.mark.parametrize("name", ["subclasses", "convolutional"])
+def test_scaling_or_freezing_the_weight_and_setting_the_bias_take_effect(name, pivot):
+    compress(model := MODELS[name]()[0], rank=2, pivot=pivot)
+    layer = model[-1]
+    before, bias = layer.weight.detach().clone(), nn.Parameter(torch.ones_like(layer.bias))
+    layer.weight.data *= 6
+    layer.weight.data.div_(torch.tensor(2))
+    torch.testing.assert_close(layer.weight, 3 * before)
+    layer.bias = bias
+    layer.weight.requires_grad = False
+    layer.weight.detach().requires_grad_()
+    assert [id(x) for x in layer.parameters() if x.requires_grad] == [id(bias)]
+    layer.weight.requires_grad_()
+    assert all(parameter.requires_grad for parameter in layer.parameters())
+
+
+def test_a_layers_own_attributes_and_later_hooks_are_kept():
+    model, x = nn.Sequential(nn.Linear(30, 30)), torch.randn(4, 30)
+    model[0].scale = 2
+    compress(model, rank=9)
+    plain = model(x)
+    handle = model[0].register_forward_hook(lambda layer, inputs, output: output * layer.scale)
+    torch.testing.assert_close(model(x), 2 * plain)
+    torch.testing.assert_close(decompress(model)(x), 2 * plain)
+    handle.remove()
+    torch.testing.assert_close(model(x), plain)
+
+
+@pytest.mark.parametrize("name", ["gemma3", "falcon", "mixtral"])
+def test_lookups_and_products_inside_a_module_do_not_form_the_weight(name, monkeypatch):
+    model, batch = MODELS[name]()
+    compress(model, rank=4)
+    expected = output_of(decompress(copy.deepcopy(model)), batch)
+    monkeypatch.delattr(Factors, "product")
+    torch.testing.assert_close(output_of(model, batch), expected)
 
 
 def test_copies_of_the_weight_are_plain_tensors():

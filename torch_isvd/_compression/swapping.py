@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from .._linalg.precision import full_precision
-from .._torch_private import PARAMETERS, AttentionOutput, own_modules, own_parameters
+from .._torch_private import PARAMETERS, AttentionOutput, move_hooks, own_modules, own_parameters
 from ..nn._factored import Factored, factored_type
 from ..nn._factored_parameters import factor_parameter, restore_parameter
 from ..nn._factors import Factors
@@ -23,21 +23,15 @@ Model = TypeVar("Model", bound=nn.Module)
 
 @torch.inference_mode(False)  # Parameters made in inference mode could never be trained.
 def install(site: Site, factors: Factors) -> None:
-    """Make `factors` the site's weight, in the dtype and on the device of the one that is there."""
+    """Put `factors` in the place of the site's dense weight, in its dtype and on its device."""
     module, keeps_module = site.module, site.keeps_its_module
     hooks = offloading.unhook(module)
-    like = site.factors().right if site.is_factored else getattr(module, site.attribute)
     if keeps_module:
-        order = (
-            None if factors.order is None else factors.order.to(like.device, torch.int32, copy=True)
-        )
+        like, order = getattr(module, site.attribute), factors.order
+        order = None if order is None else order.to(like.device, torch.int32, copy=True)
         factors = factors.map(lambda factor: like.new_empty(factor.shape).copy_(factor.detach()))
         factor_parameter(module, site.attribute, Factors(factors.left, factors.right, order))
     else:
-        if isinstance(module, Factored):
-            module = module.dense_shell()
-            empty = like.new_empty(()).expand(site.shape)
-            module.weight = nn.Parameter(empty, like.requires_grad)
         kind = PivotedLinear if factors.order is not None else factored_type(module)
         assert kind is not None
         _place(site, kind.from_stored(module, factors))
@@ -48,15 +42,21 @@ def install(site: Site, factors: Factors) -> None:
 def make_dense(site: Site) -> None:
     hooks = offloading.unhook(site.module)
     if isinstance(site.module, Factored):
+        # If accelerate came after the factors, it has hooked each of their two layers.
+        inner = [offloading.unhook(child) for child in site.module.children()]
+        hooks = inner[0] or hooks
         layer, factors = site.module.dense_shell(), site.factors()
         trained = factors.left.requires_grad or factors.right.requires_grad
-        weight = factors.map(torch.detach).product().reshape(site.shape)
+        with full_precision(factors.right.device):
+            weight = factors.map(torch.detach).product().reshape(site.shape)
         layer.weight = nn.Parameter(weight.contiguous(), trained)
         if any(isinstance(parent, nn.MultiheadAttention) for parent, _ in site.places):
             layer.__class__ = AttentionOutput  # As it was built.
+        move_hooks(site.module, layer)
         _place(site, layer)
     else:
-        restore_parameter(site.module, site.attribute)
+        with full_precision(site.factors().right.device):
+            restore_parameter(site.module, site.attribute)
     offloading.rehook(site.module, hooks, with_children=False)
 
 
@@ -77,8 +77,7 @@ def decompress(model: Model) -> Model:
     for site in sites:
         _check_bare(site)
     for site in sites:
-        with full_precision(site.factors().right.device):
-            make_dense(site)
+        make_dense(site)
     return model
 
 

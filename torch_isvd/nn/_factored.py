@@ -28,6 +28,7 @@ class Factored(nn.Module):
     second: Any
     bias_key = "second.bias"  # The bias's name in the state dict.
     transposed = False  # Whether the dense weight is (inputs, outputs).
+    _inherited: tuple[str, ...] = ()  # The attributes that were taken over from the dense layer.
 
     def __init__(self, rank: int, settings: dict[str, Any]) -> None:
         super().__init__()
@@ -63,6 +64,9 @@ class Factored(nn.Module):
             _assign(new, key, value, layer.weight.requires_grad)
         if new.bias is not None:
             _assign(new, cls.bias_key, layer.bias.detach().clone(), layer.bias.requires_grad)
+        # A model may keep settings of its own on a layer, and read them in its forward.
+        new._inherited = tuple(sorted(x for x in vars(layer).keys() - dir(new) if x[0] != "_"))
+        vars(new).update({name: vars(layer)[name] for name in new._inherited})
         return new.train(layer.training)
 
     def to_dense(self) -> Any:
@@ -88,6 +92,7 @@ class Factored(nn.Module):
             layer = self.dense_type(**self._settings, device="meta")
         if self.dense_type is not nn.Embedding:
             layer.bias = self.bias
+        vars(layer).update({name: getattr(self, name) for name in self._inherited})
         return layer.train(self.training)
 
     def factors(self) -> tuple[Tensor, Tensor]:
@@ -120,10 +125,11 @@ class Factored(nn.Module):
     def weight(self) -> Tensor:
         """The dense weight, formed on each read, for parent modules that use it directly.
 
-        Adding to it or copying into it changes the factors, and their rank if need be. Any other
-        write raises.
+        Adding to it, copying into it or scaling it changes the factors, and their rank if need be.
+        Any other write raises. Setting its `requires_grad` sets theirs.
         """
-        return weight_view(Source(self.stored, self._store), self.weight_shape)
+        source = Source(self.stored, self._store, (self.first.weight, self.second.weight))
+        return weight_view(source, self.weight_shape)
 
     @property
     def weight_shape(self) -> tuple[int, ...]:
@@ -158,7 +164,11 @@ class Factored(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "weight":
             raise AttributeError(READ_ONLY)
-        super().__setattr__(name, value)
+        if name == "bias":
+            path, _, name = self.bias_key.rpartition(".")
+            setattr(self.get_submodule(path), name, value)
+        else:
+            super().__setattr__(name, value)
 
 
 class LowRankLinear(Factored):

@@ -4,14 +4,16 @@ The parameter `w` becomes `w_left`, `w_right` and, if pivoted, the buffer `w_ord
 `torch.nn.utils.parametrize`, the module's class becomes a subclass in which `w` is their product.
 """
 
+import contextlib
 import functools
 import inspect
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._torch_private import own_buffers, own_parameters
+from .._torch_private import own_parameters
 from ._factors import Factors
 from ._weight_view import READ_ONLY, Source, lazy_weights, weight_view
 
@@ -22,19 +24,14 @@ def factored_shapes(module: nn.Module) -> dict[str, tuple[int, ...]]:
 
 
 def factor_parameter(module: Any, name: str, factors: Factors) -> None:
-    """Store the parameter `name` as `factors`, which are already of its dtype and device."""
-    if name in factored_shapes(module):
-        trained = getattr(module, f"{name}_right").requires_grad
-        own_buffers(module).pop(f"{name}_order", None)
-    else:
-        dense = own_parameters(module).pop(name)
-        trained = dense.requires_grad
-        _set_shapes(module, factored_shapes(module) | {name: tuple(dense.shape)})
+    """Store the dense parameter `name` as `factors`, which are already of its dtype and device."""
+    dense = own_parameters(module).pop(name)
+    _set_shapes(module, factored_shapes(module) | {name: tuple(dense.shape)})
     for key, value in parameter_state(name, factors).items():
         if value is factors.order:
             module.register_buffer(key, value)
         else:
-            module.register_parameter(key, nn.Parameter(value.contiguous(), trained))
+            module.register_parameter(key, nn.Parameter(value.contiguous(), dense.requires_grad))
 
 
 def restore_parameter(module: Any, name: str) -> None:
@@ -110,9 +107,22 @@ def plain_forward(module: nn.Module, kind: Any) -> Any:
     return inspect.unwrap(kind.forward) if is_experts else kind.forward
 
 
+@contextlib.contextmanager
+def substituted(module: nn.Module, name: str, weight: Tensor) -> Iterator[None]:
+    """In this block the factored parameter `name` reads as `weight`."""
+    vars(module)[name] = weight
+    try:
+        yield
+    finally:
+        vars(module).pop(name, None)
+
+
 def _view(module: nn.Module, name: str) -> Tensor:
+    if name in vars(module):
+        return vars(module)[name]
     source = Source(
         lambda: parameter_factors(module, name),
         lambda factors: overwrite(module, parameter_state(name, factors)),
+        (getattr(module, f"{name}_left"), getattr(module, f"{name}_right")),
     )
     return weight_view(source, module._factored_shapes[name])  # type: ignore[index, arg-type]

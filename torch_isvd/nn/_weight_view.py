@@ -7,7 +7,6 @@ that passes a write on to the factors, or raises.
 import contextlib
 import contextvars
 import copy
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -16,22 +15,22 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .._linalg.precision import doubled_dtype, full_precision, working_dtype
+from .._linalg.precision import doubled_dtype, working_dtype
 from .._torch_private import PARAMETER_FLAG
-from ._factors import Factors, balanced, pivoted
+from ._factors import Factors
+from ._rewriting import added, replaced, scaled
 
 READ_ONLY = (
-    "this weight is stored as factors, so it can only be added to or copied into as a whole; "
-    "call torch_isvd.decompress(model) before any other change"
+    "this weight is stored as factors, so it can only be added to, copied into or scaled by a "
+    "number, as a whole; call torch_isvd.decompress(model) before any other change"
 )
 
 _LAZY = contextvars.ContextVar("lazy_weights", default=False)
 _DESCRIPTIONS = {"shape", "dtype", "device", "ndim", "requires_grad", "layout", "is_meta"}
 _DESCRIPTIONS |= {"is_cuda", "size", "dim", "numel", "is_floating_point", "element_size", "__len__"}
 _SIGNS = {"add_": 1, "__iadd__": 1, "sub_": -1, "__isub__": -1}
-_WRITERS = {"__setitem__", "__set__", "__imul__", "__itruediv__", "__idiv__", "__ipow__", *_SIGNS}
-_WRITERS |= {"__ifloordiv__", "__imod__"}
-_ROUNDING = 0.4  # Rounding twice changes a tensor by about 0.3 eps of its norm.
+_POWERS = {"mul_": 1, "__imul__": 1, "div_": -1, "__itruediv__": -1, "__idiv__": -1}
+_WRITERS = {"__setitem__", "__set__", "__ipow__", "__ifloordiv__", "__imod__", *_SIGNS, *_POWERS}
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,8 @@ class Source:
 
     read: Callable[[], Factors]
     write: Callable[[Factors], None]
+    parameters: tuple[Tensor, ...]
+    """Those that hold the factors."""
 
 
 @contextlib.contextmanager
@@ -57,8 +58,11 @@ def weight_view(source: Source, shape: tuple[int, ...]) -> Tensor:
     if torch.compiler.is_compiling():
         return factors.product().reshape(shape)
     if _LAZY.get():
-        return _lazy(factors, shape, source)
-    return _guarded(factors.product().reshape(shape), source)
+        view = _lazy(factors, shape, source)
+    else:
+        view = _guarded(factors.product().reshape(shape), source)
+    view.stands_for = source.parameters
+    return view
 
 
 class WeightView(nn.Parameter):
@@ -66,34 +70,41 @@ class WeightView(nn.Parameter):
 
     source: Source | None = None  # Only if this is the whole weight, and so can be written.
     factors: Factors | None = None  # Only if the product has not been formed.
-    is_stored: Source | None = None  # Where a write through this view has been stored.
+    stands_for: tuple[Tensor, ...] = ()  # What `requires_grad` is set on; nothing once detached.
+    stored_in: Source | None = None  # Where a write through this view has been stored.
     _is_hf_initialized = True  # Tells transformers not to fill it at random after loading.
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
-        name = func.__self__.__name__ if name == "__get__" else name
-        sets_flag = name == "__set__" and func.__self__.__name__ != "data"
-        if name in _DESCRIPTIONS or name == "requires_grad_" or sets_flag:
+        kwargs = kwargs or {}
+        name = getattr(func, "__name__", "").partition(".")[0]  # An overload's is "add_.Tensor".
+        attribute = func.__self__.__name__ if name in ("__get__", "__set__") else None
+        name = attribute if name == "__get__" and attribute else name
+        sets_flag = name == "requires_grad_" or (name == "__set__" and attribute != "data")
+        if sets_flag and attribute in (None, "requires_grad") and args[0].stands_for:
+            for parameter in args[0].stands_for:
+                parameter.requires_grad_(*args[1:], **kwargs)
+            return args[0]
+        if name in _DESCRIPTIONS or sets_flag:
             return super().__torch_function__(func, (cls,), args, kwargs)
-        written = [kwargs.get("out"), kwargs.get("tensor")]  # The latter is nn.init's argument.
-        if name in _WRITERS or (name.endswith("_") and not name.endswith("__")):
-            written += args[:1]
-        if any(True for _ in _views(written)):
-            return _write(func, name, args, kwargs)
+        if any(True for _ in _views(_written(name, args, kwargs))):
+            return _write(name, args, kwargs)
+        if name == "embedding" and len(args) == 2 and _is_lazy_matrices(args[1]):
+            left, right = args[1].factors.pair()
+            return func(args[0], left[0], **kwargs) @ right[0]
         if not kwargs and (result := _from_factors(name, *args)) is not None:
             return result
         formed: list[Tensor] = []
         result = func(*_formed(args, formed), **_formed(kwargs, formed))
         if name in ("numpy", "__array__"):
             result.flags.writeable = False
-        whole = name in ("data", "detach") and isinstance(args[0], WeightView)
+        is_same = name in ("data", "detach") or any(result is tensor for tensor in formed[:1])
+        whole = is_same and bool(args) and isinstance(args[0], WeightView)
         return _guard_aliases(result, formed, args[0].source if whole else None)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if (
-            name == PARAMETER_FLAG and self.factors is None
-        ):  # nn.Parameter(view) is a tensor of its own.
+        # nn.Parameter(view) sets this flag, and is a tensor of its own from then on.
+        if name == PARAMETER_FLAG and self.factors is None:
             vars(self).clear()
             self.__class__ = nn.Parameter  # type: ignore[assignment]
         else:
@@ -115,7 +126,7 @@ def _guarded(tensor: Tensor, source: Source | None) -> WeightView:
     return view
 
 
-def _lazy(factors: Factors, shape: tuple[int, ...], source: Source | None = None) -> Tensor:
+def _lazy(factors: Factors, shape: tuple[int, ...], source: Source | None = None) -> WeightView:
     # Code that bypasses __torch_function__ gets NaN, as value and gradient, never a wrong number.
     view = _guarded((factors.right[0, 0, 0] * torch.nan).expand(shape), source)
     view.factors = factors
@@ -128,6 +139,16 @@ def _views(value: Any) -> Iterator[WeightView]:
     elif isinstance(value, (list, tuple)):
         for part in value:
             yield from _views(part)
+
+
+def _written(name: str, args: Any, kwargs: dict[str, Any]) -> list[Any]:
+    """The arguments that an operation changes in place."""
+    written = [kwargs.get("out"), kwargs.get("tensor")]  # The latter is nn.init's argument.
+    if name in _WRITERS or kwargs.get("inplace") or (name.endswith("_") and name[-2:] != "__"):
+        written += args[:1]
+    if kwargs.get("max_norm") is not None:  # An embedding then rescales the rows that it reads.
+        written += args[1:2]
+    return written
 
 
 def _formed(value: Any, found: list[Tensor]) -> Any:
@@ -185,55 +206,36 @@ def _is_index(value: Any) -> bool:
 
 
 @torch.no_grad()
-def _write(func: Any, name: str, args: Any, kwargs: Any) -> Any:
-    """Add to the weight or copy into it, and store the result at the rank that it needs."""
-    assigns = name == "__set__" and func.__self__.__name__ == "data"
+def _write(name: str, args: Any, kwargs: dict[str, Any]) -> Any:
+    """Pass a write to the whole weight on to its factors, and bring the view up to date."""
     source: Any = getattr(args[0], "source", None) if len(args) >= 2 else None
-    if source is None or not (assigns or name == "copy_" or name in _SIGNS):
+    if source is None or kwargs.keys() - {"alpha", "non_blocking"}:
         raise RuntimeError(READ_ONLY)
     view, old = args[0], source.read()
     if old.right.is_meta:
         raise RuntimeError("this weight's factors are offloaded or have no data to change")
-    value = torch.as_tensor(_formed(args[1], []), device=view.device)
-    if assigns and value.shape != view.shape:
+    value = _formed(args[1], [])
+    if name in _POWERS and getattr(value, "ndim", 0) == 0:
+        source.write(scaled(old, value if _POWERS[name] > 0 else 1 / value))
+    elif name in _SIGNS:
+        sign = _SIGNS[name] * kwargs.get("alpha", 1)
+        source.write(added(old, sign * _as_matrices(value, view, old)))
+    elif name == "copy_" or (name == "__set__" and value.shape == view.shape):
+        # `weight.data += x` ends by assigning the tensor that it has just added to.
+        if name == "copy_" or getattr(args[1], "stored_in", None) is not source:
+            source.write(replaced(old, _as_matrices(value, view, old)))
+    else:
         raise RuntimeError(READ_ONLY)
-    # `weight.data += x` ends by assigning the tensor that it has just added to.
-    if not (getattr(args[1], "is_stored", None) is source and assigns):
-        dtype = doubled_dtype(view.dtype, view.device) if view.itemsize > 2 else None
-        dtype = dtype or working_dtype(view.dtype)
-        value = value.to(dtype).expand(view.shape).reshape(old.shape)
-        if not value.isfinite().all():
-            raise ValueError("a factored weight cannot hold NaN or inf")
-        noise = _ROUNDING * torch.finfo(view.dtype).eps
-        with full_precision(view.device):
-            if name in _SIGNS:
-                change = _SIGNS[name] * kwargs.get("alpha", 1) * value
-                value = old.map(lambda factor: factor.to(dtype)).product() + change
-                source.write(_refactored(value, noise * change.norm(), old))
-            else:
-                source.write(_refactored(value, noise * value.norm(), old))
     if view.factors is None:
         view.as_subclass(Tensor).detach().copy_(source.read().product().reshape(view.shape))
     else:
         view.factors = source.read()
-    view.is_stored = source
+    view.stored_in = source
     return view
 
 
-def _refactored(matrices: Tensor, noise: Tensor, old: Factors) -> Factors:
-    """Factors of `matrices` in the form of `old`, dropping no more than rounding `noise`."""
-    _, values, right = torch.linalg.svd(matrices, full_matrices=False)
-    # The sums in a product of factors leave a few eps of the precision that they were taken in.
-    floor = 4 * torch.finfo(working_dtype(old.right.dtype)).eps * matrices.norm()
-    tails = values.square().sum(0).flip(0).cumsum(0).sqrt()
-    right = right[:, : max(int((tails > noise + floor).sum()), 1)]
-    left = matrices @ right.mH  # Projecting the rows keeps a zero padding row zero.
-    if old.order is not None:
-        return pivoted(left, right, by_columns=old.by_columns)
-    if left.numel() + right.numel() > matrices.numel():
-        warnings.warn(
-            f"a write raised a factored weight's rank from {old.rank} to {right.shape[1]}, so it "
-            "is now larger than a dense one; torch_isvd.decompress(model) makes it dense",
-            stacklevel=2,
-        )
-    return Factors(*balanced(left, right))
+def _as_matrices(value: Any, view: WeightView, old: Factors) -> Tensor:
+    """`value` in the shape of the factors' product, and in a higher precision than theirs."""
+    dtype = doubled_dtype(view.dtype, view.device) if view.element_size() > 2 else None
+    value = torch.as_tensor(value, dtype=dtype or working_dtype(view.dtype), device=view.device)
+    return value.expand(view.shape).reshape(old.shape)
