@@ -12,7 +12,9 @@ from torch_isvd import CompressionWarning, compress
 from .models import MODELS, mlp, output_of
 
 
-@pytest.mark.parametrize("name", ["falcon", "mixtral", "gemma3", "transformer", "experts", "gpt2"])
+@pytest.mark.parametrize(
+    "name", ["falcon", "mixtral", "gemma3", "transformer", "experts", "gpt2", "whisper", "mamba"]
+)
 def test_calibration_reaches_every_weight(name):
     model, batch = MODELS[name]()
     layers = [layer for layer in compress(model, rank=4, calibration=[batch]).layers if layer.rank]
@@ -45,6 +47,27 @@ def test_attention_projections_are_calibrated_on_their_own_inputs(sizes):
     report = compress(model, rank=4, calibration=[inputs])
     assert report.model_ratio < 0.35
     assert (model(*inputs)[0] - expected).norm() < 1e-2 * expected.norm()
+
+
+def test_a_weight_on_the_left_of_a_product_is_calibrated():
+    class Columns(nn.Linear):
+        def forward(self, x):
+            return self.weight @ x
+
+    model, x = nn.Sequential(Columns(30, 30)), torch.randn(30, 4) @ torch.randn(2, 4, 50)
+    expected = model(x)
+    compress(model, rank=4, calibration=[x])
+    assert (model(x) - expected).norm() < 2e-3 * expected.norm()
+
+
+def test_the_encoders_padding_is_not_taken_for_the_decoders():
+    model, batch = MODELS["t5"]()
+    other, labels = copy.deepcopy(model), batch["input_ids"]
+    del batch["decoder_input_ids"]
+    shifted = model.prepare_decoder_input_ids_from_labels
+    model.config.decoder_start_token_id = other.config.decoder_start_token_id = 1
+    given = compress(model, rank=4, calibration=[batch | {"decoder_input_ids": shifted(labels)}])
+    assert compress(other, rank=4, calibration=[batch | {"labels": labels}]) == given
 
 
 def test_rows_of_a_table_that_no_sample_used_are_kept():

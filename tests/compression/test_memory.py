@@ -1,9 +1,12 @@
 """`max_memory`: it is kept, and changes nothing but the time."""
 
 import copy
+import functools
 import tempfile
 import warnings
+import weakref
 
+import accelerate
 import pytest
 import torch
 
@@ -40,6 +43,26 @@ def test_limit_is_kept_and_gives_the_same_model(pivot):
     )
     assert peak < limit + factors < roomy
     torch.testing.assert_close(tight.state_dict(), model.state_dict())
+
+
+def test_calibration_does_not_gather_the_weights_of_an_offloaded_model(tmp_path):
+    model, batches = mlp(*[16, 2000] * 12), [torch.randn(2, 16)]
+    weights = sum(parameter.nbytes for parameter in model.parameters())
+    expected = compress(copy.deepcopy(model), ratio=0.5, calibration=batches)
+    accelerate.disk_offload(model, tmp_path, "cpu")
+    fetched, alive = [], []
+
+    def post_forward(hook, layer, output):
+        fetched.append(weakref.ref(layer.weight.untyped_storage()))
+        alive.append(sum(storage().nbytes() for storage in fetched if storage() is not None))
+        return type(hook).post_forward(hook, layer, output)
+
+    for layer in model:
+        layer._hf_hook.post_forward = functools.partial(post_forward, layer._hf_hook)
+    report = compress(model, ratio=0.5, calibration=batches)
+    assert 0 < max(alive) < weights / 10
+    assert [x.rank for x in report.layers] == [x.rank for x in expected.layers]
+    assert all(parameter.requires_grad for parameter in model.parameters())
 
 
 def test_without_calibration_a_tight_limit_gives_as_good_a_model():

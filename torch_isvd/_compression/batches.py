@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._torch_private import own_parameters
 from .shelf import Shelf, map_nested, taken
 
 Batch = tuple[tuple[Any, ...], dict[str, Any]]
@@ -115,7 +116,7 @@ def masks_of(model: nn.Module, batch: Batch) -> dict[str, Tensor | None]:
 
     encoder = find("attention_mask", "src_key_padding_mask", "key_padding_mask")
     decoder = find("decoder_attention_mask", "tgt_key_padding_mask")
-    two_sided = any(name in given for name in ("decoder_input_ids", "tgt"))
+    two_sided = any(name in given or name in names for name in ("decoder_input_ids", "tgt"))
     return {"encoder": encoder, "decoder": decoder if two_sided else encoder}
 
 
@@ -132,6 +133,14 @@ def evaluating(model: nn.Module) -> Iterator[None]:
     """Run the model eagerly, in eval mode and with its parameters frozen."""
     modes = {module: module.training for module in model.modules()}
     trained = [x for x in model.parameters() if x.requires_grad and _can_freeze(x)]
+    # Offloading replaces a parameter on each call, and its successor is frozen too.
+    stores = map(own_parameters, model.modules())
+    offloaded = [
+        (store, name)
+        for store in stores
+        for name, x in store.items()
+        if x is not None and x.is_meta and x.requires_grad and _can_freeze(x)
+    ]
     is_compiled = "torch._dynamo" in sys.modules
     try:
         model.eval()
@@ -140,12 +149,11 @@ def evaluating(model: nn.Module) -> Iterator[None]:
         with torch.compiler.set_stance("force_eager") if is_compiled else contextlib.nullcontext():
             yield
     finally:
-        for parameter in trained:
+        for parameter in (*trained, *(store[name] for store, name in offloaded)):
             parameter.requires_grad_(True)
         for module, training in modes.items():
             module.training = training
 
 
 def _can_freeze(parameter: Tensor) -> bool:
-    """Offloading replaces a parameter on each call, and its successor would stay frozen."""
-    return not (nn.parameter.is_lazy(parameter) or parameter.is_meta or parameter.is_inference())
+    return not (nn.parameter.is_lazy(parameter) or parameter.is_inference())

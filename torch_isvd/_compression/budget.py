@@ -9,7 +9,12 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count, check_number
+from .report import RATIO_SLACK
 from .spectra import Spectrum
+
+_LOG_PRICES = (-200.0, 200.0)  # Wider than any product of two float32 moments, which a loss is.
+_HALVINGS = 40  # Of that range: they find the price to nine digits.
+_ENERGY_ROUNDING = 1e-7  # float32's eps, so that `energy=1` can be met.
 
 
 @dataclass(frozen=True)
@@ -68,7 +73,7 @@ class Target:
     def check_reachable(self, sizes: Mapping[str, Size]) -> None:
         whole = sum(size.parameters() for size in sizes.values())
         least = sum(size.parameters(*self.choices(size)[:1]) for size in sizes.values())
-        if self.ratio is not None and least > (self.ratio + 0.01) * whole:
+        if self.ratio is not None and least > (self.ratio + RATIO_SLACK) * whole:
             raise ValueError(
                 f"ratio={self.ratio} is out of reach: rank {self.multiple_of} everywhere keeps "
                 f"{least / whole:.3f}"
@@ -103,7 +108,7 @@ class Target:
 
 
 def _rank_for(losses: Tensor, energy: float, choices: range) -> int | None:
-    enough = (losses <= (1 - energy + 1e-7) * losses[0]).tolist()
+    enough = (losses <= (1 - energy + _ENERGY_ROUNDING) * losses[0]).tolist()
     return next((rank for rank in choices if enough[rank]), None)
 
 
@@ -128,12 +133,14 @@ def _share(
     def spent(choice: Mapping[str, int]) -> float:
         return sum(float(cost[name][option]) for name, option in choice.items())
 
-    low, high = -200.0, 200.0
-    for _ in range(40):
+    low, high = _LOG_PRICES
+    for _ in range(_HALVINGS):
         middle = (low + high) / 2
         low, high = (middle, high) if spent(at(middle)) > budget else (low, middle)
     choice = at(high)
     left = budget - spent(choice)
+    # Take the step that gains most for its price, while any fits. A layer enters the queue at
+    # -inf whenever its next step has yet to be priced.
     queue = [(-math.inf, name) for name in choice]
     while queue:
         priority, name = heapq.heappop(queue)

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from .._linalg.precision import full_precision, working_dtype
 from .._progress import progress
 from ..nn._factored_parameters import plain_forward
+from . import offloading
 from .batches import Batch, evaluating, fitted_mask, masks_of, run
 from .moments import Moments
 from .probe import Probe
@@ -38,7 +39,7 @@ def calibrate(
         with full_precision(output.device), torch.no_grad():
             if name not in moments and (site.is_stack or use.transposed == site.transposed):
                 kind = {"transposed": use.transposed, "is_table": site.is_table}
-                moments[name] = Moments(site.matrices(), **kind)
+                moments[name] = Moments(site.matrices, **kind)
             if name not in moments or moments[name].transposed != use.transposed:
                 return output
             mask = _mask_for(use, masks)
@@ -53,7 +54,7 @@ def calibrate(
             values = _samples(use, gradient, mask, None)
             moments[use.site.names[0]].add_gradients(values, use.groups, scale)
 
-    with evaluating(model), _one_expert_at_a_time(sites):
+    with evaluating(model), _one_expert_at_a_time(sites), offloading.fetched_again(model):
         for batch in progress(batches, "calibrating"):
             masks.update(masks_of(model, batch))
             with torch.set_grad_enabled(probe.is_on), Watcher(sites, record):

@@ -4,6 +4,8 @@ One is of the weight's outputs. The other is of the gradients that random probes
 output send back to them, and says how much an error in each direction costs the model.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -19,19 +21,24 @@ class Moments:
     `Qᴴ y = R⁻ᴴ Wᴴ y`. Only the triangle R is stored.
     """
 
-    def __init__(self, matrices: Tensor, *, transposed: bool, is_table: bool) -> None:
-        self.weight = matrices.mT if transposed else matrices  # (groups, outputs, inputs)
-        self.transposed, self.is_table = transposed, is_table
-        self.dtype = working_dtype(matrices.dtype)
-        groups, rows, columns = self.weight.shape
-        self.triangle = _triangle(self.weight, self.dtype) if rows > columns else None
+    def __init__(self, matrices: Callable[[], Tensor], *, transposed: bool, is_table: bool) -> None:
+        self._matrices, self.transposed, self.is_table = matrices, transposed, is_table
+        weight = self.weight
+        self.dtype = working_dtype(weight.dtype)
+        groups, rows, columns = weight.shape
+        self.triangle = _triangle(weight, self.dtype) if rows > columns else None
         size = min(rows, columns)
-        self.outputs = matrices.new_zeros(groups, size, size, dtype=self.dtype)
+        self.outputs = weight.new_zeros(groups, size, size, dtype=self.dtype)
         self.gradients = torch.zeros_like(self.outputs)
         # The rest is on the CPU, in float64: fourth powers leave the range of float32.
         self.fourth = torch.zeros(groups, dtype=torch.float64, device="cpu")  # Σ‖g‖⁴
         self.samples = torch.zeros_like(self.fourth)
         self.uses = torch.zeros_like(self.fourth)  # A convolution's positions count as one use.
+
+    @property
+    def weight(self) -> Tensor:
+        """`(groups, outputs, inputs)`. It is not held, since an offloaded weight is a copy."""
+        return self._matrices().mT if self.transposed else self._matrices()
 
     def add_outputs(self, values: Tensor, groups: slice, uses: int) -> None:
         """`values` is `(groups, outputs, count)`."""

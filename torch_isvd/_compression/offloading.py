@@ -1,7 +1,9 @@
 """Modules under accelerate's hooks, which move inputs between devices and may hold the weights."""
 
+import contextlib
 import functools
 import importlib
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -50,13 +52,58 @@ def offloaded_state(model: nn.Module) -> dict[str, Tensor]:
     }
 
 
+def fetched_again(model: nn.Module) -> contextlib.AbstractContextManager[Any]:
+    """In this block autograd does not keep offloaded weights; a backward pass fetches them anew.
+
+    Otherwise one forward pass would leave the whole model on the device.
+    """
+    places = [
+        (module, f"{path}.{name}".lstrip("."), own_parameters(part), name)
+        for module in model.modules()
+        if (hook := offloading_hook(module)) is not None
+        for path, part in (module.named_modules() if hook.place_submodules else [("", module)])
+        for name, weight in own_parameters(part).items()
+        if weight is not None and weight.ndim > 1
+    ]
+
+    def pack(tensor: Tensor) -> Callable[[], Tensor]:
+        is_plain = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided
+        for module, key, store, name in places if is_plain else ():
+            weight = store[name]
+            if weight.is_meta or not weight.is_contiguous() or weight.dtype != tensor.dtype:
+                continue
+            if weight.untyped_storage() is tensor.untyped_storage():
+                start = int(tensor.storage_offset() - weight.storage_offset())
+                view = tensor.device, tensor.dtype, tensor.shape, tensor.stride(), start
+                return functools.partial(_fetch_view, module, key, *view)
+        return tensor.detach().detach  # Holding the tensor itself could make a cycle.
+
+    if not places:
+        return contextlib.nullcontext()
+    return torch.autograd.graph.saved_tensors_hooks(pack, lambda get: get())
+
+
+def _fetch_view(
+    module: nn.Module,
+    key: str,
+    device: torch.device,
+    dtype: torch.dtype,
+    shape: torch.Size,
+    strides: tuple[int, ...],
+    start: int,
+) -> Tensor:
+    return (
+        fetch(module, key).detach().to(device, dtype).flatten()[start:].as_strided(shape, strides)
+    )
+
+
 def unhook(module: Any) -> list[Any]:
     """Take accelerate's hooks off the module, give it its tensors back, and return the hooks."""
     hooks, holder = _hooks(module), offloading_hook(module)
     for path, part in module.named_modules() if holder is not None else ():
-        for store in (
-            (own_parameters(part), own_buffers(part)) if holder.place_submodules or not path else ()
-        ):
+        if path and not holder.place_submodules:
+            continue
+        for store in (own_parameters(part), own_buffers(part)):
             for name, tensor in store.items():
                 if tensor is not None and tensor.is_meta:
                     value = holder.weights_map[f"{path}.{name}".lstrip(".")]

@@ -6,7 +6,7 @@ Weights are `(groups, rows, columns)` and may be in half precision.
 import torch
 from torch import Tensor
 
-PIECES = 16
+PIECES = 16  # A promoted piece is then an eighth of a half-precision weight.
 
 
 def _length(weight: Tensor) -> int:
@@ -35,10 +35,8 @@ def times(weight: Tensor, thin: Tensor) -> Tensor:
 
 def adjoint_times(weight: Tensor, other: Tensor) -> Tensor:
     """`weightᴴ @ other` for a tall weight, in the dtype of `other`."""
-    result, length = (
-        other.new_zeros(len(weight), weight.shape[-1], other.shape[-1]),
-        _length(weight),
-    )
+    result = other.new_zeros(len(weight), weight.shape[-1], other.shape[-1])
+    length = _length(weight)
     for piece, part in zip(weight.split(length, -2), other.split(length, -2), strict=True):
         result.baddbmm_(piece.to(other.dtype).mH, part)
     return result

@@ -9,7 +9,7 @@ from typing import Any
 from .._extras import require
 
 LARGE_SHARE = 0.005  # A parameter outside the layers is reported from this share of the model up.
-_RATIO_SLACK = 0.01  # What the ratio is promised to.
+RATIO_SLACK = 0.01  # What the ratio is promised to.
 _RUINOUS_ERROR = 0.7  # Above this, a layer has lost half of its energy.
 
 
@@ -144,7 +144,7 @@ def warn_of_shortfalls(report: CompressionReport, ratio: float | None, safe: int
         warn(f"nothing was compressed: {why}")
     elif 2 * safe < report.parameters_before - unselected:
         warn(f"most of the model was out of reach, so {report.model_ratio:.0%} is kept: {why}")
-    if done and ratio is not None and abs(report.ratio - ratio) > _RATIO_SLACK:
+    if done and ratio is not None and abs(report.ratio - ratio) > RATIO_SLACK:
         warn(
             f"ratio={ratio} was missed: {report.ratio:.3f} is kept, because the steps between "
             "ranks are too coarse for these layers"

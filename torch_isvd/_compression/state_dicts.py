@@ -45,10 +45,8 @@ def compress_state(
                 unselected.append(_row(key, tensor, 0, "not selected"))
             else:
                 reports[key] = _row(key, tensor, 0, reason)
-    contents, work = (
-        Contents(dict(state)),
-        Factorizer(candidates, target, max_memory, calibrated=False),
-    )
+    contents = Contents(dict(state))
+    work = Factorizer(candidates, target, max_memory, calibrated=False)
     with work.shelf:
         for key, factors in work.factors(reports):
             weight = contents.tensors.pop(key)

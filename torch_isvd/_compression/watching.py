@@ -32,6 +32,8 @@ class Use:
     """For `nn.MultiheadAttention`: "own" tokens, or those of the "other" sequence."""
 
 
+_MATRIX_PRODUCTS: tuple[Any, ...] = (torch.matmul, torch.mm, torch.bmm)
+_MATRIX_PRODUCTS += (Tensor.matmul, Tensor.__matmul__, Tensor.mm, Tensor.bmm)
 # For each product: the positions of the weight and the bias, whether the weight is given as
 # (inputs, outputs), and the dimension of the outputs.
 _PRODUCTS: dict[Any, tuple[int, int | None, bool, int]] = {
@@ -41,10 +43,13 @@ _PRODUCTS: dict[Any, tuple[int, int | None, bool, int]] = {
     functional.conv3d: (1, 2, False, -4),
     functional.embedding: (1, None, True, -1),
     torch.addmm: (2, 0, True, -1),
-    **dict.fromkeys([torch.matmul, torch.mm, torch.bmm], (1, None, True, -1)),
-    **dict.fromkeys([Tensor.matmul, Tensor.__matmul__, Tensor.mm, Tensor.bmm], (1, None, True, -1)),
+    **dict.fromkeys(_MATRIX_PRODUCTS, (1, None, True, -1)),
 }
 _CASTS = (Tensor.to, Tensor.type_as, Tensor.type, Tensor.float)
+
+
+def _picks_rows(index: Any) -> bool:
+    return isinstance(index, Tensor) and index.ndim > 0 and index.dtype != torch.bool
 
 
 class Watcher(TorchFunctionMode):
@@ -66,12 +71,19 @@ class Watcher(TorchFunctionMode):
         if func is functional.multi_head_attention_forward:
             return self._attend(inspect.signature(func).bind(*args, **kwargs).arguments)
         result = func(*args, **kwargs)
+        is_pair = func in _MATRIX_PRODUCTS and len(args) == 2
+        if is_pair and self._find(args[0]) and min(args[0].ndim, args[1].ndim) > 1:
+            return self._seen(result.mT, args[0], None).mT  # W X is the transpose of linear(Xᵀ, W).
         if func in _PRODUCTS:
             weight_at, bias_at, transposed, channels = _PRODUCTS[func]
             given = dict(enumerate(args))
             weight, bias = given.get(weight_at, kwargs.get("weight")), kwargs.get("bias")
             bias = bias if bias_at is None else given.get(bias_at, bias)
             return self._seen(result, weight, bias, transposed, channels)
+        if func is Tensor.__getitem__ and _picks_rows(args[1]):
+            found = self._find(args[0])
+            if found and found[0].is_table:  # As Whisper reads its positions.
+                return self._seen(result, args[0], None, transposed=True)
         if func in _CASTS and isinstance(result, Tensor) and result is not args[0]:
             found = self._find(args[0])
             if found and result.shape == found[0].shape:
@@ -88,10 +100,8 @@ class Watcher(TorchFunctionMode):
             return None
         for site in self._offloaded:  # These arrive at a new address for each call.
             self._learn(site, own_parameters(site.module)[site.attribute])
-        if (
-            weight.is_nested
-            or (known := self._known.get((weight.device, weight.data_ptr()))) is None
-        ):
+        known = None if weight.is_nested else self._known.get((weight.device, weight.data_ptr()))
+        if known is None:
             return None
         whole = known[2]()
         return None if whole is None else (known[0], known[1], whole)
