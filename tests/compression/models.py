@@ -116,6 +116,28 @@ MODELS = {
 }
 
 
+# Each of these does something unusual with its weights, and is for the tests of that alone.
+UNUSUAL = {
+    "marian": lambda: _text(  # It does not save its position tables.
+        hf.MarianMTModel(
+            hf.MarianConfig(
+                vocab_size=60,
+                d_model=32,
+                max_position_embeddings=32,
+                pad_token_id=0,
+                decoder_start_token_id=1,
+                **{f"{side}_layers": 1 for side in ("encoder", "decoder")},
+                **{f"{side}_ffn_dim": 32 for side in ("encoder", "decoder")},
+            )
+        ),
+        decoder_input_ids=_IDS,
+    ),
+    "rwkv": lambda: _text(  # It rescales its weights when it starts or stops training.
+        hf.RwkvForCausalLM(hf.RwkvConfig(**SIZES, rescale_every=1))
+    ),
+}
+
+
 def output_of(model, batch):
     with torch.no_grad():
         output = model.eval()(**batch)

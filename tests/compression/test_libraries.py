@@ -1,21 +1,26 @@
 """Compressed models in transformers, peft, accelerate and sentence-transformers."""
 
 import copy
+import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import accelerate
 import peft
 import pytest
+import safetensors.torch
+import tokenizers
 import torch
 import transformers as hf
 from torch import nn
+from torch.nn.utils import prune
 
 from torch_isvd import CompressionWarning, compress, decompress, load, save
 from torch_isvd.nn._factors import Factors
 
-from .models import MODELS, count, output_of
+from .models import MODELS, UNUSUAL, count, output_of
 
 TRANSFORMERS = ["bert", "gpt2", "llama", "mamba", "mixtral", "falcon", "gemma3", "whisper", "t5"]
 
@@ -74,6 +79,85 @@ def test_without_torch_isvd_loading_fails_unless_the_model_was_decompressed(tmp_
     decompress(model).save_pretrained(tmp_path / "m-plain")
     python(NEW_PROCESS, tmp_path / "m")
     torch.testing.assert_close(torch.load(tmp_path / "m-outputs"), [expected] * 2)
+
+
+@pytest.mark.filterwarnings("ignore:the refit")
+def test_the_manuals_example(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/compression.md").read_text(encoding="utf-8")
+    example = re.search(r"## With transformers\n.*?```python\n(.*?)```", page, re.DOTALL)[1]
+    monkeypatch.chdir(tmp_path)
+    sizes = {"hidden_size": 16, "intermediate_size": 32, "num_attention_heads": 1}
+    dense = hf.LlamaForCausalLM(hf.LlamaConfig(vocab_size=30, num_hidden_layers=1, **sizes))
+    dense.save_pretrained("my-model")
+    words = tokenizers.Tokenizer(tokenizers.models.WordLevel({str(i): i for i in range(30)}, "0"))
+    words.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
+    hf.PreTrainedTokenizerFast(tokenizer_object=words).save_pretrained("my-model")
+    Path("samples.txt").write_text(" ".join(map(str, torch.randint(30, (9000,)).tolist())))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ResourceWarning)
+        exec(example, names := {})
+    assert names["report"].ratio == pytest.approx(0.8, abs=0.01)
+    assert names["report"].refit_errors
+    assert count(names["model"]) == names["report"].parameters_after < count(dense)
+    assert output_of(names["model"], names["batches"][0]).isfinite().all()
+
+
+@pytest.mark.parametrize("name", UNUSUAL)
+@pytest.mark.parametrize("exclude", [None, "*embed*"])
+def test_unusual_models_are_saved_and_loaded(name, exclude, tmp_path):
+    model, batch = UNUSUAL[name]()
+    compress(model, rank=6, exclude=exclude, pivot=True)
+    model.save_pretrained(tmp_path)
+    assert_same(type(model).from_pretrained(tmp_path), model, batch)
+    assert_same(load(UNUSUAL[name]()[0], tmp_path), model, batch)
+
+
+def test_weights_that_were_written_in_other_ways_load_or_fail(tmp_path):
+    model, batch = compressed("llama", pivot=True)
+    model.config.save_pretrained(tmp_path)
+    file, state = tmp_path / "model.safetensors", model.state_dict()
+    safetensors.torch.save_file(state, file)
+    assert_same(type(model).from_pretrained(tmp_path), model, batch)
+    damaged = {key: value * 0 for key, value in state.items() if key.endswith("order")}
+    safetensors.torch.save_file(state | damaged, file)
+    with pytest.raises(ValueError, match="not a permutation"):
+        type(model).from_pretrained(tmp_path)
+    save(model, file)
+    with pytest.raises(ValueError, match=r"torch_isvd\.load"):
+        type(model).from_pretrained(tmp_path)
+
+
+def test_save_pretrained_takes_compiled_parts_and_refuses_pruned_factors(tmp_path):
+    model, batch = compressed("llama")
+    expected = output_of(model, batch)
+    model.model.layers[0] = torch.compile(model.model.layers[0], backend="eager")
+    model.save_pretrained(tmp_path)
+    torch.testing.assert_close(output_of(type(model).from_pretrained(tmp_path), batch), expected)
+    prune.identity(model.lm_head.first, "weight")
+    with pytest.raises(ValueError, match=r"lm_head .* is pruned"):
+        model.save_pretrained(tmp_path)
+
+
+def test_decompressed_model_is_saved_in_the_layout_that_other_runtimes_read(tmp_path):
+    MODELS["mixtral"]()[0].save_pretrained(tmp_path / "dense")
+    compressed("mixtral")[0].save_pretrained(tmp_path)
+    decompress(hf.AutoModelForCausalLM.from_pretrained(tmp_path)).save_pretrained(tmp_path)
+    files = tmp_path / "dense/model.safetensors", tmp_path / "model.safetensors"
+    dense, again = map(safetensors.torch.load_file, files)
+    assert again.keys() == dense.keys()
+
+
+def test_a_factored_head_can_give_way_to_one_of_another_size(tmp_path):
+    kind = hf.BertForSequenceClassification
+    model, batch = MODELS["bert"]()
+    model.config.num_labels = 20
+    compress(model := kind(model.config), rank=4)
+    model.save_pretrained(tmp_path)
+    with pytest.raises(ValueError, match="ignore_mismatched_sizes"):
+        kind.from_pretrained(tmp_path, num_labels=3)
+    again = kind.from_pretrained(tmp_path, num_labels=3, ignore_mismatched_sizes=True)
+    assert_same(again.bert, model.bert, batch)
+    assert output_of(again, batch).shape == (4, 3)
 
 
 def test_importing_torch_isvd_imports_neither_library():
@@ -135,6 +219,7 @@ def test_resize_token_embeddings(name):
         ("llama", {}, {"target_modules": ["embed_tokens", "down_proj"]}),
         ("llama", {"pivot": True}, {"target_modules": "all-linear"}),
         ("gpt2", {"pivot": True}, {"fan_in_fan_out": True}),
+        ("mixtral", {"pivot": True}, {"target_modules": ["w1", "w2", "w3"]}),
         ("falcon", {}, {}),
         ("convolutional", {}, {"target_modules": ["0", "7"]}),
     ],
@@ -152,6 +237,39 @@ def test_lora_attaches_trains_and_merges(name, options, lora, safe_merge):
     merged = adapted.merge_and_unload(safe_merge=safe_merge)
     torch.testing.assert_close(output_of(merged, batch), output, atol=1e-4, rtol=0)
     assert count(merged) < 0.8 * dense
+
+
+@pytest.mark.parametrize(
+    ("name", "targets"),
+    [("llama", "all-linear"), ("mixtral", "all-linear"), ("mixtral", r".*(q_proj|down_proj)")],
+)
+def test_an_adapter_of_the_dense_model_fits_the_compressed_one(name, targets):
+    model, batch = MODELS[name]()
+    compress(model, rank=4)
+    adapted, dense = (
+        peft.get_peft_model(x, peft.LoraConfig(target_modules=targets, init_lora_weights=False))
+        for x in (model, decompress(copy.deepcopy(model)))
+    )
+    adapter = peft.get_peft_model_state_dict(dense)
+    assert peft.get_peft_model_state_dict(adapted).keys() == adapter.keys()
+    peft.set_peft_model_state_dict(adapted, adapter)
+    assert_same(adapted, dense, batch)
+
+
+@pytest.mark.parametrize("start", ["olora", "pissa"])
+def test_lora_that_starts_from_a_part_of_the_weight(start):
+    model, batch = compressed("llama", pivot=True)
+    adapted = peft.get_peft_model(copy.deepcopy(model), peft.LoraConfig(init_lora_weights=start))
+    assert_same(adapted, model, batch)
+
+
+def test_lora_on_pytorchs_attention_makes_it_dense():
+    model, batch = compressed("transformer")
+    with pytest.warns(CompressionWarning, match="dense again"):
+        adapted = peft.get_peft_model(
+            copy.deepcopy(model), peft.LoraConfig(target_modules=["multihead_attn"])
+        )
+    assert_same(adapted.merge_and_unload(), model, batch)
 
 
 def test_adapter_that_was_attached_before_compressing_merges_and_saves(tmp_path):
@@ -189,6 +307,15 @@ def test_offloaded_model_compresses_as_a_resident_one_does(name, place, tmp_path
         offloaded.save_pretrained(tmp_path / "small")
         assert_same(type(model).from_pretrained(tmp_path / "small", **options), model, batch)
     assert_same(decompress(offloaded), model, batch)
+
+
+@pytest.mark.parametrize("pivot", [False, True])
+@pytest.mark.parametrize("name", ["gpt2", "mixtral"])
+def test_a_model_that_was_offloaded_after_compressing_can_be_decompressed(name, pivot):
+    model, batch = compressed(name, pivot=pivot)
+    offloaded = decompress(accelerate.cpu_offload(copy.deepcopy(model), "cpu"))
+    assert all(parameter.is_meta for parameter in offloaded.parameters())
+    assert_same(offloaded, model, batch)
 
 
 def test_hooks_that_only_move_inputs_are_kept():

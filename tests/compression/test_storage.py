@@ -147,6 +147,21 @@ def test_meta_buffer_that_no_file_holds_is_refused(saved):
     assert type(model[0]) is nn.Conv2d
 
 
+def test_extra_state_is_loaded(tmp_path):
+    class Counter(nn.Module):
+        steps = 0
+
+        def get_extra_state(self):
+            return torch.tensor(self.steps)
+
+        def set_extra_state(self, state):
+            self.steps = int(state)
+
+    (model := Counter()).steps = 5
+    save(model, tmp_path / "model")
+    assert load(Counter(), tmp_path / "model").steps == 5
+
+
 def test_compiled_models_and_other_memory_formats(tmp_path):
     (model, batch), other = MODELS["convolutional"](), convolutional()
     compress(model, rank=2), compress(other, rank=2)

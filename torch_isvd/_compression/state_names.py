@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from .._torch_private import COMPILED_MODULE
 from ..nn._factored import Factored, factored_type
 from ..nn._factored_parameters import parameter_state
 from ..nn._factors import Factors
@@ -19,6 +20,21 @@ def state_of(site: Site, path: str, factors: Factors) -> dict[str, Tensor]:
     else:
         state = parameter_state(site.attribute, factors)
     return {join(path, key): value for key, value in state.items()}
+
+
+def keys_to_save(state: Mapping[str, Tensor], site: Site, path: str) -> list[str]:
+    """The names of a factored site's parts, all of which `state` must have to be loaded again."""
+    keys = list(state_of(site, path, site.factors()))
+    if not all(key in state for key in keys):
+        raise ValueError(
+            f"{path} has a parametrization or an adapter, or is pruned; remove that first"
+        )
+    return keys
+
+
+def uncompiled(name: str) -> str:
+    """Without what `torch.compile` adds to a name, for the model or for parts of it."""
+    return name.replace(f"{COMPILED_MODULE}.", "")
 
 
 def bias_keys(site: Site, path: str) -> tuple[str, str] | None:

@@ -9,16 +9,22 @@ import torch
 from torch import Tensor, nn
 
 from .._files.checkpoints import read_state
-from .._torch_private import COMPILED_MODULE, own_buffers
 from ..nn._factored import Factored
-from ..nn._weight_view import lazy_weights
 from . import file_format, offloading
 from .file_format import Contents, Path, view_key
-from .report import some
+from .filling import fill, unsaved_buffers
 from .selection import obstacles
 from .shelf import Shelf
-from .sites import Site, find_sites, join, unwrapped
-from .state_names import bias_keys, factors_in, fits, placeholder, state_of
+from .sites import Site, find_sites, unwrapped
+from .state_names import (
+    bias_keys,
+    factors_in,
+    fits,
+    keys_to_save,
+    placeholder,
+    state_of,
+    uncompiled,
+)
 from .swapping import Model, Swaps
 
 
@@ -29,11 +35,7 @@ def save(model: nn.Module, path: Path) -> None:
     for site in (site for site in find_sites(model) if site.is_factored):
         version = version if isinstance(site.module, Factored) else 2
         for place, key in zip(site.paths, site.keys, strict=True):
-            parts = state_of(site, place, site.factors())
-            if not parts.keys() <= contents.tensors.keys():
-                raise ValueError(
-                    f"{place} has a parametrization or an adapter, or is pruned; remove that first"
-                )
+            parts = keys_to_save(contents.tensors, site, place)
             factors = factors_in({part: contents.tensors.pop(part) for part in parts}, site, place)
             assert factors is not None
             contents.factored[key] = factors, site.shape
@@ -58,11 +60,11 @@ def load(model: Model, path: Path) -> Model:
         contents = _without_wrappers(_read(path, sites))
         state = _factor_like(inner, sites, contents, swaps)
         targets = inner.state_dict(keep_vars=True)
-        state = _as_in_model(state, targets) | _declared_ties(inner, state, targets)
+        state = _as_in_model(state, targets) | _left_out(inner, state, targets)
         _check_fit(targets, state, path)
-        buffers = _unsaved_buffers(inner, targets)
+        buffers = unsaved_buffers(inner, targets)
     with torch.no_grad():
-        _fill(inner, targets, state, buffers)
+        fill(inner, targets, state, buffers)
     return model
 
 
@@ -89,18 +91,13 @@ def _read(path: Path, sites: list[Site]) -> Contents:
 
 
 def _without_wrappers(contents: Contents) -> Contents:
-    """Without the names that `torch.compile` adds, for the model or for parts of it."""
-    tensors = {_plain(name): value for name, value in contents.tensors.items()}
-    return Contents(tensors, {_plain(name): value for name, value in contents.factored.items()})
-
-
-def _plain(name: str) -> str:
-    return name.replace(f"{COMPILED_MODULE}.", "")
+    tensors = {uncompiled(name): value for name, value in contents.tensors.items()}
+    return Contents(tensors, {uncompiled(name): value for name, value in contents.factored.items()})
 
 
 def _as_in_model(state: Mapping[str, Tensor], targets: Mapping[str, Any]) -> dict[str, Tensor]:
-    names = {_plain(name): name for name in targets}
-    return {names.get(_plain(name), name): tensor for name, tensor in state.items()}
+    names = {uncompiled(name): name for name in targets}
+    return {names.get(uncompiled(name), name): tensor for name, tensor in state.items()}
 
 
 def _factor_like(
@@ -109,11 +106,11 @@ def _factor_like(
     """Factor the weights that the file has factored, and give its tensors the model's names."""
     state, reasons = dict(contents.tensors), obstacles(model, sites)
     owners = {
-        _plain(key): (site, _plain(path))
+        uncompiled(key): (site, uncompiled(path))
         for site in sites
         for key, path in zip(site.keys, site.paths, strict=True)
     }
-    dense = {_plain(name): tensor for name, tensor in model.state_dict().items()}
+    dense = {uncompiled(name): tensor for name, tensor in model.state_dict().items()}
     for name, (factors, shape) in contents.factored.items():
         site, path = owners.get(name, (None, ""))
         if site is not None and site.shape == shape and fits(site, factors):
@@ -133,13 +130,15 @@ def _factor_like(
     return state
 
 
-def _declared_ties(
+def _left_out(
     model: nn.Module, state: Mapping[str, Tensor], targets: Mapping[str, Tensor]
 ) -> dict[str, Tensor]:
-    """The names that transformers leaves out of a file because they are tied to others."""
+    """What transformers leaves out of a file: tied weights, and tables that the model computes."""
+    computed = set(getattr(model, "_keys_to_ignore_on_save", None) or ()) & targets.keys()
+    found = {name: targets[name] for name in computed - state.keys() if not targets[name].is_meta}
     ties = getattr(model, "all_tied_weights_keys", {}).items()
     missing = {name: source for name, source in ties if name in targets and name not in state}
-    return {name: state[source] for name, source in missing.items() if source in state}
+    return found | {name: state[source] for name, source in missing.items() if source in state}
 
 
 def _check_fit(targets: Mapping[str, Tensor], tensors: Mapping[str, Tensor], path: Path) -> None:
@@ -158,68 +157,3 @@ def _check_fit(targets: Mapping[str, Tensor], tensors: Mapping[str, Tensor], pat
         raise ValueError(
             f"{path} does not match this architecture: {'; '.join(problems[:3])}{more}"
         )
-
-
-def _unsaved_buffers(model: nn.Module, targets: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Values for the buffers on the meta device that no state dict holds, such as rotary tables.
-
-    Only transformers' models know how to compute theirs again.
-    """
-    buffers = model.named_buffers(remove_duplicate=False)
-    empty = [name for name, buffer in buffers if buffer.is_meta and name not in targets]
-    values: dict[str, Tensor] = {}
-    for path in dict.fromkeys(name.rpartition(".")[0] for name in empty):
-        parts = path.split(".")
-        parents = (model.get_submodule(".".join(parts[:n])) for n in range(len(parts), -1, -1))
-        owner: Any = next((x for x in parents if hasattr(x, "_init_weights")), None)
-        if owner is not None:
-            computed = _computed_buffers(model.get_submodule(path), owner)
-            values |= {join(path, name): value for name, value in computed.items()}
-    if missing := [name for name in empty if name not in values]:
-        raise ValueError(
-            f"no file holds the buffers {some(missing)}, and they are on the meta device; build "
-            "the model under accelerate.init_empty_weights(), which leaves buffers real"
-        )
-    return {name: values[name] for name in empty}
-
-
-def _computed_buffers(module: nn.Module, owner: Any) -> dict[str, Tensor]:
-    """The buffers that `owner._init_weights` sets, which come out the same from any start."""
-    saved, results = dict(own_buffers(module)), []
-    if not all(parameter.is_meta for parameter in module.parameters()):
-        return {}  # They would be overwritten.
-    try:
-        for start in (0, 1):
-            empty = {name: x for name, x in saved.items() if x is not None and x.is_meta}
-            results.append({k: torch.full_like(x, start, device="cpu") for k, x in empty.items()})
-            own_buffers(module).update(results[-1])
-            with lazy_weights():
-                owner._init_weights(module)
-    finally:
-        own_buffers(module).update(saved)
-    return {name: x for name, x in results[0].items() if torch.equal(x, results[1][name])}
-
-
-def _fill(
-    model: nn.Module,
-    targets: Mapping[str, Tensor],
-    state: Mapping[str, Tensor],
-    buffers: Mapping[str, Tensor],
-) -> None:
-    """Copy into the tensors that have data, and replace the others, keeping ties."""
-    sources = {view_key(targets[name]): tensor for name, tensor in state.items()}
-    made: dict[Any, Tensor] = {}
-    new = dict(buffers)
-    for name, target in targets.items():
-        source = sources[view_key(target)]
-        if not target.is_meta:
-            target.copy_(source)
-            continue
-        if (key := (view_key(source), target.dtype)) not in made:
-            value = source.to(target.dtype, memory_format=torch.contiguous_format, copy=True)
-            is_parameter = isinstance(target, nn.Parameter)
-            made[key] = nn.Parameter(value, target.requires_grad) if is_parameter else value
-        new[name] = made[key]
-    for name, value in new.items():
-        path, _, attribute = name.rpartition(".")
-        setattr(model.get_submodule(path), attribute, value)

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from .._atomic import atomic_path
 from .._compression.report import warn
 from .._compression.sites import Site, find_sites, join
-from .._compression.state_names import factors_in, fits, placeholder
+from .._compression.state_names import factors_in, fits, keys_to_save, placeholder, uncompiled
 from .._compression.swapping import install, make_dense
 from ..nn._weight_view import lazy_weights
 
@@ -53,13 +53,18 @@ def patch_models(module: Any) -> None:
 def _saving(save: Any) -> Any:
     @functools.wraps(save)
     def save_pretrained(model: Any, *args: Any, **keywords: Any) -> Any:
-        keys = [key for site in find_sites(model) if site.is_factored for key in site.keys]
-        if not keys or getattr(model, "_hf_peft_config_loaded", False):  # Then only adapters go.
+        sites = [site for site in find_sites(model) if site.is_factored]
+        if not sites or getattr(model, "_hf_peft_config_loaded", False):  # Then only adapters go.
             return save(model, *args, **keywords)
         call = inspect.signature(save).bind(model, *args, **keywords)
         given = call.arguments
-        state = model.state_dict() if given.get("state_dict") is None else given["state_dict"]
-        given["state_dict"] = {**state, **{key: placeholder() for key in keys}}
+        own = model.state_dict()
+        state = dict(own if given.get("state_dict") is None else given["state_dict"])
+        for site in sites:
+            for path, key in zip(site.paths, site.keys, strict=True):
+                keys_to_save(own, site, path)
+                state[key] = placeholder()
+        given["state_dict"] = {uncompiled(key): value for key, value in state.items()}
         given["save_original_format"] = False  # Older layouts of a model have no place for factors.
         result = save(*call.args, **call.kwargs)
         file = Path(given["save_directory"], "config.json")
@@ -82,39 +87,58 @@ def _is_first_process() -> bool:
 def _loading(load: Any) -> Any:
     @functools.wraps(load)
     def convert_and_load(model: Any, state_dict: Any, *args: Any, **keywords: Any) -> Any:
-        if any(key.endswith(("first.weight", "_right")) for key in state_dict):
-            state_dict = _factor_like(model, state_dict)
-        return load(model, state_dict, *args, **keywords)
+        if any(key.endswith(("weight.right", "weight.pivots")) for key in state_dict):
+            raise ValueError(
+                "these weights are a file from torch_isvd.save or torch-isvd compress; build the "
+                "model from its config, and fill it with torch_isvd.load(model, file)"
+            )
+        if not any(key.endswith(("first.weight", "_right")) for key in state_dict):
+            return load(model, state_dict, *args, **keywords)
+        may_differ = getattr(keywords.get("load_config"), "ignore_mismatched_sizes", False)
+        result = load(model, _factor_like(model, state_dict, may_differ), *args, **keywords)
+        if any(site.is_factored for site in find_sites(model)):
+            # transformers would save in the layout that it has just read. After `decompress`,
+            # other runtimes need the architecture's usual one, which it takes if none is recorded.
+            model._weight_conversions = None
+        return result
 
     return convert_and_load
 
 
-def _factor_like(model: Any, state: Mapping[str, Any]) -> dict[str, Any]:
-    """Give the empty model the file's factored layers, and drop the state's placeholders."""
-    outline = {key: _outline(value) for key, value in state.items()}
+def _factor_like(model: Any, state: Mapping[str, Any], may_differ: bool) -> dict[str, Any]:
+    """Give the empty model the file's factored layers, and drop the state's placeholders.
+
+    If sizes `may_differ`, a weight that its factors do not fit is left for transformers to report.
+    """
+    outline = {key: _outline(key, value) for key, value in state.items()}
     state = dict(state)
     for site in find_sites(model):
         for path in _paths_in_file(site, model.base_model_prefix):
             key = join(path, site.attribute)
             # A dense weight beside them would mean that the factors' names are a coincidence.
-            if key not in state or outline[key].shape != placeholder().shape:
+            if key in state and outline[key].shape != placeholder().shape:
                 continue
             if (factors := factors_in(outline, site, path)) is None:
                 continue
-            if not fits(site, factors):
-                raise ValueError(f"the factors of {key} do not fit its shape {site.shape}")
-            if not site.is_factored:
-                install(site, factors)
-            del state[key]
+            if fits(site, factors):
+                if not site.is_factored:
+                    install(site, factors)
+                state.pop(key, None)
+            elif not may_differ:
+                raise ValueError(
+                    f"the factors of {key} do not fit its shape {site.shape}; to start that layer "
+                    "afresh, pass ignore_mismatched_sizes=True"
+                )
     return state
 
 
-def _outline(stored: Any) -> Tensor:
-    """A tensor or a safetensors slice, on the meta device."""
+def _outline(key: str, stored: Any) -> Tensor:
+    """A tensor or a safetensors slice, on the meta device. An order is read, to be checked."""
+    if key.endswith((".order", "_order")):
+        return stored[...]
     if isinstance(stored, Tensor):
         return stored.to("meta")
-    dtype = torch.int32 if stored.get_dtype().startswith("I") else torch.float32
-    return torch.empty(stored.get_shape(), dtype=dtype, device="meta")
+    return torch.empty(stored.get_shape(), device="meta")
 
 
 def _paths_in_file(site: Site, prefix: str) -> Iterator[str]:
@@ -127,7 +151,8 @@ def _resizing(resize: Any) -> Any:
     @functools.wraps(resize)
     def resize_token_embeddings(model: Any, *args: Any, **keywords: Any) -> Any:
         factored = [site for site in find_sites(model) if site.is_factored]
-        if factored and any(size is not None for size in (*args[:2], *keywords.values())):
+        sizes = *args[:2], keywords.get("new_num_tokens"), keywords.get("pad_to_multiple_of")
+        if factored and any(size is not None for size in sizes):
             ends: list[nn.Module] = [model.get_input_embeddings(), model.get_output_embeddings()]
             for site in (site for site in factored if site.module in ends):
                 warn(f"{site.names[0]} is dense again, to be resized; compress can factor it anew")
