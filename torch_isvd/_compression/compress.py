@@ -1,14 +1,15 @@
 """Compressing a model in place."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import nn
 
 from .._checks import check_count
-from .batches import Batches, check_iterable
+from .batches import Batch, Batches, check_iterable
 from .budget import Size, Target
 from .calibration import calibrate
 from .factorize import Candidate, Factorizer, unfit_values
@@ -25,6 +26,7 @@ from .report import (
 from .selection import Patterns, choose, obstacles
 from .sites import Site, find_sites, unwrapped
 from .swapping import Swaps
+from .variants import with_variants
 
 
 def compress(
@@ -91,8 +93,11 @@ def compress(
         if calibration is not None:
             is_reread = passes or len(work.plan.rounds) > 1
             batches = Batches(model, calibration, shelf if is_reread else None)
-            refitting = Refit.prepare(model, batches, passes, shelf) if passes else None
-            _calibrate(model, sites, batches, work, probed=ratio is not None)
+            if passes:
+                refitting = Refit.prepare(model, list(sites.values()), batches, passes, shelf)
+            # A refit hardly finds directions that truncation dropped, so both see varied text.
+            samples = partial(with_variants, model, batches) if refitting else batches.__iter__
+            _calibrate(model, sites, samples, work, probed=ratio is not None)
         for name, factors in work.factors(reports):
             swaps.install(sites[name], factors)
             del factors  # Or they would stay in memory while the next are formed.
@@ -151,11 +156,18 @@ def _candidate(site: Site, pivot: bool) -> Candidate:
 
 
 def _calibrate(
-    model: nn.Module, sites: dict[str, Site], batches: Batches, work: Factorizer, *, probed: bool
+    model: nn.Module,
+    sites: dict[str, Site],
+    samples: Callable[[], Iterable[Batch]],
+    work: Factorizer,
+    *,
+    probed: bool,
 ) -> None:
     unreached, failure = [], None
     for names in work.plan.rounds:
-        moments, problem = calibrate(model, [sites[name] for name in names], batches, probed=probed)
+        moments, problem = calibrate(
+            model, [sites[name] for name in names], samples(), probed=probed
+        )
         unreached += [name for name in names if name not in moments]
         failure = failure or problem
         work.add_moments(moments)

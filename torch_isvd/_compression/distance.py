@@ -61,5 +61,15 @@ def _divergence(logits: Tensor, wanted: Tensor, classes: Tensor) -> Tensor:
         10 * torch.finfo(found.dtype).eps
     )  # The others' share is a difference, so it is rounded.
     others, others_found = ((1 - x.exp().sum(-1)).clamp_min(least) for x in (wanted, found))
-    terms = wanted.exp() * torch.where(wanted.isfinite(), wanted - found, 0)
-    return (terms.sum(-1) + others * (others / others_found).log()).mean()
+    return (_terms(wanted, found).sum(-1) + _terms(others.log(), others_found.log())).mean()
+
+
+def _terms(wanted: Tensor, found: Tensor) -> Tensor:
+    """`p log(p / q) + q − p`, from the logarithms of p and q.
+
+    The `q − p` add up to zero, but keep rounding from swamping a small divergence.
+    """
+    chance, change = wanted.exp(), torch.where(wanted.isfinite(), found - wanted, 0)
+    is_near = wanted.isfinite() & (change < 1)
+    gained = torch.where(is_near, chance * change.clamp_max(1).expm1(), found.exp() - chance)
+    return gained - chance * change

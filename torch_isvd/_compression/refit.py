@@ -1,62 +1,55 @@
-"""Fitting the factors together, so that the model's outputs come closer to the original's.
+"""Fitting the factors, so that the model's outputs come closer to the original's.
 
-Each layer was truncated as if the others were exact. Here they learn to make up for each other.
+Each layer was truncated as if the others were exact. Here they learn to make up for each other:
+first block by block, which learns most from few samples, and then all together.
 """
 
 import math
 import random
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from .._progress import progress
 from . import offloading
-from .batches import Batch, Batches, evaluating, fresh
-from .distance import distance, reference
+from .batches import Batches, evaluating
+from .blocks import find_blocks
+from .examples import Example, make_examples
 from .factorize import own_arithmetic
-from .natural_gradient import Fitted
+from .natural_gradient import Factor, Fitted
 from .probe import is_out_of_memory, not_differentiable
 from .report import some, warn
-from .shelf import Shelf, taken
+from .shelf import Shelf
 from .sites import Site
-from .variants import with_other_tokens
+from .stages import BlockByBlock, Stage, Together, output_error
 
-DEFAULT_PASSES = 4
-_HELD_OUT = 8  # One batch in this many judges the result, and is not fitted to.
-_TRIAL = 0.25  # The step that measures the curvature aims to remove this share of the error.
-_OVERSHOOT = (
-    1.2  # Of the best first step: momentum and the falling rate make the real ones shorter.
-)
-_LONGEST = 2.0  # A parabola that stays above zero has its bottom no further out than this.
+DEFAULT_PASSES = 6
 _SETBACK = 1.25  # A pass that raises the held-out error by this factor is undone.
-_LOSS_SCALE = 1024  # Keeps float16 gradients from underflowing; the steps do not depend on it.
-
-Factor = tuple[nn.Parameter, bool]
-"""A parameter to fit, and whether it is a stack of matrices."""
-
-
-@dataclass(frozen=True)
-class Example:
-    """A batch and the original model's outputs on it, both on a shelf."""
-
-    batch: Any
-    reference: Any
+_BETTER = 0.9999  # A pass must lower it by this factor to be kept; less could be rounding.
+_WORTHWHILE = 0.99  # If the blocks lower it by less, the whole fit is still to be done.
+# After the blocks, fitting all factors together soon learns the samples by heart. So it then gets
+# only this share of the passes, and of its usual step.
+_POLISH_PASSES, _POLISH_PACE = 1 / 3, 0.7
 
 
 class Refit:
     """Made before the model is changed, and run after."""
 
     def __init__(
-        self, model: nn.Module, held_out: list[Example], passes: list[list[Example]]
+        self,
+        model: nn.Module,
+        blocks: dict[str, nn.Module],
+        held_out: list[Example],
+        passes: list[list[Example]],
     ) -> None:
-        self._model, self._held_out, self._passes = model, held_out, passes
+        self._model, self._blocks, self._held_out, self._passes = model, blocks, held_out, passes
+        self._least = math.inf  # The held-out error of the best factors so far.
 
     @classmethod
     def prepare(
-        cls, model: nn.Module, batches: Batches, passes: int, shelf: Shelf
+        cls, model: nn.Module, sites: Sequence[Site], batches: Batches, passes: int, shelf: Shelf
     ) -> "Refit | None":
         """`None`, with a warning, if there can be no refit."""
         reason = not_differentiable(model)
@@ -65,10 +58,11 @@ class Refit:
         elif batches.count() < 2:
             reason = "it needs two calibration batches or more, to hold one out"
         if reason is None:
+            blocks = find_blocks(model, {site.module for site in sites if not site.is_table})
             with evaluating(model):
-                held_out, examples = _examples(model, batches, passes, shelf)
+                held_out, examples = make_examples(model, blocks, batches, passes, shelf)
             if all(example.reference for example in held_out):
-                return cls(model, held_out, examples)
+                return cls(model, blocks, held_out, examples)
             reason = "its output holds no floating-point tensor"
         warn(f"the model is not refitted, because {reason}")
         return None
@@ -83,123 +77,67 @@ class Refit:
             return None
         with evaluating(self._model):
             try:
-                before = after = self._held_out_error()
+                before = self._least = self._held_out_error()
+                self._fit_blocks(rounds)
+                passes, pace = self._passes, 1.0
+                if self._least < _WORTHWHILE * before:
+                    passes, pace = passes[: math.ceil(_POLISH_PASSES * len(passes))], _POLISH_PACE
                 for factors in rounds:
-                    after = self._fit(factors, after)
+                    self._fit(Together(self._model, factors, pace), passes)
             except RuntimeError as error:
                 if is_out_of_memory(error):
                     raise
                 warn(f"the refit stopped, because the model could not be fitted: {error}")
                 return None
-        if not after < before:
+        if not self._least < before:
             warn("the refit was undone, because it did not help on the held-out batches")
-        return before, after
+        return before, self._least
 
-    def _fit(self, factors: list[Factor], best: float) -> float:
-        """Leaves the factors as they were at the least held-out error, and returns that."""
-        fitted = [Fitted(*factor) for factor in factors]
-        device, shuffler = fitted[0].parameter.device, random.Random(0)
+    def _fit_blocks(self, rounds: list[list[Factor]]) -> None:
+        passes = [[example for example in own if example.blocks] for own in self._passes]
         try:
-            for example in progress(self._passes[0], "measuring curvature"):
-                gradients = self._gradients(fitted, example)[1]
-                with own_arithmetic(device):
-                    for factor, gradient in zip(fitted, gradients, strict=True):
-                        factor.observe(gradient)
-            with own_arithmetic(device):
+            for factors in rounds:
+                self._fit(BlockByBlock(self._model, self._blocks, factors), passes)
+        except (RuntimeError, ValueError, IndexError) as error:  # Such as a cache that fills up.
+            if isinstance(error, RuntimeError) and is_out_of_memory(error):
+                raise
+            warn(f"the model is refitted only as a whole, because a block failed alone: {error}")
+
+    def _fit(self, stage: Stage, passes: list[list[Example]]) -> None:
+        """Leaves the stage's factors as they were at the least held-out error."""
+        fitted, shuffler = (
+            [x for descent in stage.descents for x in descent.fitted],
+            random.Random(0),
+        )
+        if not fitted:
+            return
+        try:
+            for example in progress(passes[0], "measuring curvature"):
+                stage.observe(example)
+            with own_arithmetic(fitted[0].parameter.device):
                 for factor in fitted:
                     factor.invert()
-            rate = None
-            for done, examples in enumerate(progress(self._passes, "refitting")):
+            for done, examples in enumerate(progress(passes, stage.description)):
                 for step, example in enumerate(shuffler.sample(examples, len(examples))):
-                    remaining = 1 - (done + step / len(examples)) / len(self._passes)
-                    rate = self._step(fitted, example, rate, remaining)
+                    stage.step(example, 1 - (done + step / len(examples)) / len(passes))
                 error = self._held_out_error()
                 with torch.no_grad():
-                    if error < best:
-                        best = error
+                    if error < _BETTER * self._least:
+                        self._least = error
                         for factor in fitted:
                             factor.remember()
-                    elif rate and not error < _SETBACK * best:
-                        rate /= 2
-                        for factor in fitted:
-                            factor.go_back()
+                    elif not error < _SETBACK * self._least:
+                        for descent in stage.descents:
+                            descent.retreat()
         finally:
             with torch.no_grad():
                 for factor in fitted:
                     factor.go_back()
-        return best
-
-    def _step(
-        self, fitted: list[Fitted], example: Example, rate: float | None, remaining: float
-    ) -> float | None:
-        """One step that would remove `rate * remaining` of the batch's error if that were linear.
-
-        Returns the rate, which the first step finds.
-        """
-        error, gradients = self._gradients(fitted, example)
-        with own_arithmetic(gradients[0].device):
-            pairs = [factor.direction(x) for factor, x in zip(fitted, gradients, strict=True)]
-        directions, slope = [pair[0] for pair in pairs], sum(pair[1] for pair in pairs)
-        if not (0 < slope < math.inf and error > 0):
-            return rate
-        whole = error * _LOSS_SCALE / slope
-        with torch.no_grad():
-            if rate is None:  # Find the bottom of the parabola through one trial step.
-                for factor, direction in zip(fitted, directions, strict=True):
-                    factor.try_step(direction, _TRIAL * whole)
-                excess = float(self._distance(example)) / error - (1 - _TRIAL)
-                bottom = _TRIAL**2 / (2 * excess) if excess > 0 else math.inf
-                rate = _OVERSHOOT * min(bottom, _LONGEST)
-            for factor, direction in zip(fitted, directions, strict=True):
-                factor.step(direction, rate * remaining * whole)
-        return rate
-
-    def _gradients(self, fitted: list[Fitted], example: Example) -> tuple[float, Sequence[Tensor]]:
-        parameters = [factor.parameter.requires_grad_() for factor in fitted]
-        try:
-            with torch.enable_grad():
-                error = self._distance(example)
-                gradients = torch.autograd.grad(
-                    error * _LOSS_SCALE, parameters, materialize_grads=True
-                )
-        finally:
-            for parameter in parameters:
-                parameter.requires_grad_(False)
-        # A batch whose gradient overflows teaches nothing.
-        is_finite = all(gradient.isfinite().all() for gradient in gradients)
-        return float(error.detach()), gradients if is_finite else [
-            *map(torch.zeros_like, gradients)
-        ]
-
-    def _distance(self, example: Example) -> Tensor:
-        return distance(self._model, fresh(example.batch), taken(example.reference))
 
     @torch.no_grad()
     def _held_out_error(self) -> float:
-        return sum(float(self._distance(example)) for example in self._held_out) / len(
-            self._held_out
-        )
-
-
-def _examples(
-    model: nn.Module, batches: Batches, passes: int, shelf: Shelf
-) -> tuple[list[Example], list[list[Example]]]:
-    """The held-out examples, and those of each pass."""
-
-    def example(batch: Batch) -> Example:
-        return Example(shelf.put_copies(batch), shelf.put_copies(reference(model, batch)))
-
-    held_out, examples = [], [[] for _ in range(passes)]  # type: ignore[var-annotated]
-    generator = torch.Generator().manual_seed(0)
-    for index, batch in enumerate(progress(batches, "running the original")):
-        if (batches.count() - 1 - index) % _HELD_OUT == 0:
-            held_out.append(example(batch))
-            continue
-        variants = [with_other_tokens(model, batch, generator) for _ in range(passes)]
-        made = [example(x) for x in variants if x is not None] or [example(batch)] * passes
-        for own, item in zip(examples, made, strict=True):
-            own.append(item)
-    return held_out, examples
+        errors = [float(output_error(self._model, example)) for example in self._held_out]
+        return sum(errors) / len(errors)
 
 
 def _rounds(sites: Sequence[Site], room: int) -> list[list[Factor]]:
@@ -208,11 +146,8 @@ def _rounds(sites: Sequence[Site], room: int) -> list[list[Factor]]:
     held, too_large = 0, []
     # An embedding would be fitted to the few rows that the samples use, at the cost of the others.
     for site in (site for site in sites if not site.is_table):
-        if site.keeps_its_module:
-            factors: Any = [(site.factors().left, True), (site.factors().right, True)]
-        else:
-            factors = [(site.module.first.weight, False), (site.module.second.weight, False)]
-        needs = [Fitted.needs(*factor) for factor in factors]
+        factors = _factors(site)
+        needs = [Fitted.needs(factor) for factor in factors]
         usable = room - max(needs)  # The rest is for the temporaries of one factor.
         if sum(needs) > usable:
             too_large.append(site.names[0])
@@ -227,3 +162,11 @@ def _rounds(sites: Sequence[Site], room: int) -> list[list[Factor]]:
     elif not rounds:
         warn("the model is not refitted, because it has no factored layer other than embeddings")
     return rounds
+
+
+def _factors(site: Site) -> list[Factor]:
+    if site.keeps_its_module:
+        pair: Any = site.factors().left, site.factors().right
+        return [Factor(parameter, is_stack=True) for parameter in pair]
+    parts = site.module.first, site.module.second
+    return [Factor(x.weight, False, x if isinstance(x, nn.Linear) else None) for x in parts]
