@@ -208,7 +208,7 @@ def test_watched_layer_is_preconditioned_by_its_tokens():
         (gradient,) = torch.autograd.grad(layer(x), layer.weight, back)
     fitted.observe(gradient)
     fitted.invert()
-    sides = [y.T @ y / y.square().sum(0).mean() + 0.05 * torch.eye(y.shape[1]) for y in (back, x)]
+    sides = [y.T @ y / y.square().sum(0).mean() + 0.03 * torch.eye(y.shape[1]) for y in (back, x)]
     expected = torch.linalg.solve(torch.kron(*sides), gradient.flatten()) / gradient.square().mean()
     torch.testing.assert_close(fitted.direction(gradient)[0].flatten(), expected)
 

@@ -18,7 +18,7 @@ from .factorize import own_arithmetic
 
 # Shares of the mean eigenvalue: a few batches cannot tell which directions are harmless.
 _DAMPING = 0.3
-_WATCHED_DAMPING = 0.05  # Every token is then a sample, so the moments can be trusted further.
+_WATCHED_DAMPING = 0.03  # Every token is then a sample, so the moments can be trusted further.
 _MOMENTUM = 0.5  # Averages the noise of two or three batches.
 # Of a factor's norm. One that hardly matters has tiny moments, and would get so long a step that
 # it did matter.
@@ -71,7 +71,7 @@ class Fitted:
             self._is_watched = True
             with own_arithmetic(gradient.device):
                 gradient, inputs = (torch.atleast_2d(x).flatten(0, -2) for x in (gradient, inputs))
-                self._add_moments(gradient.T[None], inputs.mH[None])
+                self._add_moments(gradient.T[None], inputs.T[None])
 
     def observe(self, gradient: Tensor) -> None:
         gradient = _matrices(gradient, self._is_stack)

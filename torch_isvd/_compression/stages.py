@@ -21,7 +21,7 @@ from .shelf import map_nested, taken
 # blocks before it, and is beyond its reach.
 _TRIAL, _BLOCK_TRIAL = 0.25, 0.05
 _OVERSHOOT = 1.2  # Of the best first step: momentum and the falling rate shorten the real ones.
-_BLOCK_PACE = 0.85  # Likewise. Every block takes such a step, and longer ones mostly add noise.
+_BLOCK_PACE = 0.7  # Likewise. Every block takes such a step, and longer ones mostly add noise.
 
 
 def output_error(model: nn.Module, example: Example) -> Tensor:
