@@ -6,7 +6,7 @@ The tensors must be ones that `library.takes`. All are `(batch, rows, columns)` 
 import torch
 from torch import Tensor
 
-from .library import Kernel, lanes, run, threads_for
+from .library import Kernel, has_tiles, lanes, run, threads_for
 
 SPLIT_ROUNDING = 2.0**-14
 """What two split products may lose, relative to the norms of their factors."""
@@ -46,7 +46,7 @@ def multiply_twice(
     work = 2 * batch * width * rows * columns
     parts = _parts(batch, work)
     out = A.new_empty((batch * parts, width, rows))
-    kernel = Kernel.SPLIT_TWICE if is_split else Kernel.MULTIPLY_TWICE
+    kernel = Kernel.SPLIT_TWICE if is_split and has_tiles() else Kernel.MULTIPLY_TWICE
     run(kernel, out, block, A, scale, image, batch=batch, work=work, parts=parts)
     return _summed(out, parts)
 
