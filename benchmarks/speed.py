@@ -34,10 +34,10 @@ def kernel_flops(call: Callable) -> float:
         call()
     flops = 0.0
     for (kernel, *tensors), sizes in run.call_args_list:
-        if kernel in (Kernel.MULTIPLY, Kernel.MULTIPLY_TWICE, Kernel.GRAM):
+        if kernel in (Kernel.MULTIPLY, Kernel.MULTIPLY_TWICE, Kernel.SPLIT_TWICE, Kernel.GRAM):
             flops += 2 * sizes["work"]
-        elif kernel is Kernel.EIGH:
-            flops += 4 / 3 * sizes["batch"] * tensors[-1].shape[-1] ** 3
+        elif kernel in (Kernel.EIGH, Kernel.BATCH_EIGH):
+            flops += 4 / 3 * sizes["batch"] * tensors[1].shape[-1] ** 3
     return flops
 
 

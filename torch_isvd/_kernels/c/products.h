@@ -66,8 +66,11 @@ enum { NEARBY = 3 * CACHE_LINE / sizeof(real) };
 INLINE void accumulate(View out, View a, View b, real sign) { accumulate_ahead(out, a, b, sign, NEARBY); }
 
 enum {
-    PANEL = 24,  /* Lines of A in use at once: whole tiles, and few enough for the prefetcher. */
-    RUN = 1024,  /* Entries of each line in use at once, so that a panel stays in the L2 cache. */
+    /* Lines of A in use at once: whole tiles, and few enough for the prefetcher. */
+    PANEL = REGISTERS == 32 ? 16 : 24,
+    /* Entries of each line in use at once, so that a panel stays in the L2 cache, which is larger on
+     * processors with more registers. */
+    RUN = REGISTERS == 32 ? 4096 : 1024,
     DEPTH = 256, /* Terms summed in registers. Summing in two levels keeps the rounding small. */
 };
 
@@ -121,6 +124,9 @@ INLINE View part_of(const Job *job, Index task, View a) {
                       task % job->parts * share < a.columns ? share : 0);
 }
 
+/* Across the grain of A's memory, a panel must be wide enough to be read at full speed. */
+INLINE Index panel_columns(const Operand *a) { return least(a->row_step <= a->column_step ? PANEL : RUN, a->columns); }
+
 enum { TINY_SIDE = 7 }; /* Too short to fill a register, so setting up loops would be the cost. */
 
 INLINE void multiply_unrolled(int depth, View out, View a, View b) {
@@ -150,8 +156,9 @@ static int multiply(const Job *job, Index begin, Index end) {
         return 0;
     }
     int in_place = job->numbers[0] != 0 || (shape->column_step == 1 && shape->rows <= DEPTH);
+    Index step = panel_columns(shape);
     GO_NARROWER_IF((in_place ? shape->columns : job->operands[1].rows) <= LANES / 2);
-    real *room = allocate(in_place ? 0 : width * (shape->rows + shape->columns));
+    real *room = allocate(in_place ? 0 : width * (shape->rows + step));
     if (!room) return OUT_OF_MEMORY;
     for (Index task = begin; task < end; task++) {
         Index index = job->parts == 1 ? task : task / job->parts;
@@ -163,10 +170,14 @@ static int multiply(const Job *job, Index begin, Index end) {
                 memset(&ENTRY(out, r, 0), 0, (size_t)out.columns * sizeof(real));
             accumulate(out, block, a, job->numbers[0] == 0 ? 1 : (real)job->numbers[0]);
         } else {
-            View product = packed(room + width * a.rows, a.columns, width);
-            clear(product);
-            stream(product, transposed(a), pack(room, block), NEARBY);
-            copy(out, rows_of(transposed(product), 0, block.rows), 1);
+            View packed_block = pack(room, block);
+            for (Index start = 0; start < a.columns; start += step) {
+                View panel = columns_of(a, start, step);
+                View product = packed(room + width * a.rows, panel.columns, width);
+                clear(product);
+                stream(product, transposed(panel), packed_block, NEARBY);
+                copy(columns_of(out, start, step), rows_of(transposed(product), 0, block.rows), 1);
+            }
         }
     }
     free(room);
@@ -179,8 +190,7 @@ static int multiply_twice(const Job *job, Index begin, Index end) {
     const Operand *shape = &job->operands[2];
     Index width = round_up(job->operands[1].rows, LANES);
     GO_NARROWER_IF(job->operands[1].rows <= LANES / 2);
-    /* Across the grain of A's memory, a panel must be wide enough to be read at full speed. */
-    Index step = shape->row_step <= shape->column_step ? PANEL : RUN;
+    Index step = panel_columns(shape);
     real *room = allocate(width * (2 * shape->rows + step));
     if (!room) return OUT_OF_MEMORY;
     for (Index task = begin; task < end; task++) {

@@ -26,24 +26,24 @@ INLINE vec load_padded(int is_whole, View a, Index row, Index column) {
 }
 
 /* A square of a product's left or right factor, whose rows are contiguous. Either way, terms that
- * are LANES apart in the product's sums share a lane. Memory `ahead` entries on is fetched. */
-INLINE void split_square(int is_left, int is_whole, vec *to, View a, Index ahead) {
+ * are LANES apart in the product's sums share a lane. The next part of A is fetched. */
+INLINE void split_square(int is_left, int is_whole, vec *to, View a) {
     for (int i = 0; i < HALF; i++) {
         Index row = is_left ? i : i % LANES, column = is_left ? 0 : i / LANES * LANES;
         Index other_row = is_left ? row : row + LANES, other_column = is_left ? LANES : column;
         split_pair(to + i, load_padded(is_whole, a, row, column), load_padded(is_whole, a, other_row, other_column));
-        __builtin_prefetch((void *)((uintptr_t)a.data + (row * a.row_step + column + ahead) * sizeof(real)), 0, 2);
-        __builtin_prefetch((void *)((uintptr_t)a.data + (other_row * a.row_step + other_column + ahead) * sizeof(real)), 0, 2);
+        __builtin_prefetch((void *)((uintptr_t)a.data + (row * a.row_step + column + AT_ONCE * SQUARE) * sizeof(real)), 0, 2);
+        __builtin_prefetch((void *)((uintptr_t)a.data + (other_row * a.row_step + other_column + AT_ONCE * SQUARE) * sizeof(real)), 0, 2);
     }
 }
 
 /* All the squares of `a`, row by row. */
-INLINE void split(int is_left, vec *to, View a, Index ahead) {
+INLINE void split(int is_left, vec *to, View a) {
     for (Index r = 0; r < a.rows; r += SQUARE)
         for (Index c = 0; c < a.columns; c += SQUARE, to += 2 * HALF) {
             View square = columns_of(rows_of(a, r, SQUARE), c, SQUARE);
-            if (square.rows == SQUARE && square.columns == SQUARE) split_square(is_left, 1, to, square, ahead);
-            else split_square(is_left, 0, to, square, ahead);
+            if (square.rows == SQUARE && square.columns == SQUARE) split_square(is_left, 1, to, square);
+            else split_square(is_left, 0, to, square);
         }
     __asm__ volatile("" ::: "memory"); /* GCC does not know that loading a tile reads memory. */
 }
@@ -85,12 +85,12 @@ INLINE View result_for(View a, real *room, Index width, Index length) {
 static void split_for(View a, vec *to, View block, real factor, real *spare) {
     View laid_out = result_for(a, spare, block.rows, block.columns);
     copy(laid_out, block, factor);
-    if (a.column_step == 1) split(1, to, laid_out, 0);
-    else split(0, to, transposed(laid_out), 0);
+    if (a.column_step == 1) split(1, to, laid_out);
+    else split(0, to, transposed(laid_out));
 }
 
 /* out += block @ a, from `result_for` and `split_for`. `a` is read in the order of its memory. */
-ON_TILES static void add_product(View out, const vec *block, View a, Index ahead) {
+ON_TILES static void add_product(View out, const vec *block, View a) {
     vec own[AT_ONCE * 2 * HALF] __attribute__((aligned(CACHE_LINE)));
     int is_right = a.column_step == 1;
     View lines = is_right ? a : transposed(a);
@@ -99,8 +99,8 @@ ON_TILES static void add_product(View out, const vec *block, View a, Index ahead
         for (Index c = 0; c < squares(lines.columns); c += AT_ONCE) {
             View part = columns_of(rows_of(lines, r * SQUARE, SQUARE), c * SQUARE, AT_ONCE * SQUARE);
             Index count = squares(part.columns);
-            if (is_right) split(0, own, part, ahead);
-            else split(1, own, part, ahead);
+            if (is_right) split(0, own, part);
+            else split(1, own, part);
             for (Index w = 0; w < across; w++)
                 if (is_right)
                     for (Index i = 0; i < count; i++)
@@ -138,9 +138,9 @@ ON_TILES static int split_twice(const Job *job, Index begin, Index end) {
         View sum = result_for(transposed(a), room + 2 * each, width, a.rows);
         for (Index start = 0; start < a.columns; start += step) {
             View panel = columns_of(a, start, step), between = result_for(a, room + 3 * each, width, panel.columns);
-            add_product(between, block, panel, AT_ONCE * SQUARE);
+            add_product(between, block, panel);
             split_for(transposed(a), image, between, shrink, spare);
-            add_product(sum, image, transposed(panel), is_by_columns ? step * a.column_step : AT_ONCE * SQUARE);
+            add_product(sum, image, transposed(panel));
         }
         copy(matrix_of(job, 0, task), sum, shrink);
     }
