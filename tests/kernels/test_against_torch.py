@@ -72,6 +72,18 @@ def test_products(batch, width, rows, columns, dtype, layout, block_layout, shar
     assert_near(calls.gram(A), A.double() @ A.double().mT, columns)
 
 
+@pytest.mark.parametrize("width", [1, 8, 9, 16])
+@pytest.mark.parametrize("sides", [(192, 200), (201, 193), (257, 4097), (4099, 256)])
+def test_narrow_products_with_large_matrices(sides, width):
+    A, scale = randn(2, *sides, dtype=torch.float32), torch.full((2, 1, 1), 3.0)
+    block, image = randn(2, width, sides[0], dtype=A.dtype, seed=1), torch.empty(2, width, sides[1])
+    once = block.double() @ A.double() / 3
+    for matrix in (A, A.mT.contiguous().mT):
+        found = calls.multiply_twice(block, matrix, scale, image.zero_())
+        assert_near(found, once @ A.double().mT / 3, sum(sides) * sides[0] ** 0.5, 3)
+        assert_near(image, once, sides[0] ** 0.5)
+
+
 @given(BATCHES, SIZES, LONG, LONG, SCALES, LAYOUTS, LAYOUTS, st.sampled_from([0, 5]))
 def test_split_products(batch, width, rows, columns, scale, layout, block_layout, mean):
     batch = 1 if rows * columns > 10**4 else batch

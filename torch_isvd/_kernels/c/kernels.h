@@ -30,6 +30,8 @@
 #include "vectors.h"
 #include "views.h"
 
+#include "tiles.h"
+
 #include "products.h"
 #if TILES_COMPILE && VECTOR_BYTES == 64 && !IS_DOUBLE
 #include "split.h"

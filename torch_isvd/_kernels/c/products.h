@@ -1,93 +1,5 @@
 /* Products of a matrix with a narrow block, which BLAS runs at half speed. A is never repacked. */
 
-/* out += sign * a @ b on a tile of `rows` x `vectors` registers. If `is_ragged`, b's columns fill
- * only part of one vector. The memory `ahead` entries past `a` is fetched for later. */
-INLINE void tile(int rows, int vectors, int is_ragged, View out, View a, View b, real sign, Index ahead) {
-    vec sums[16][3];
-    UNROLLED for (int r = 0; r < rows; r++)
-        for (int v = 0; v < vectors; v++) sums[r][v] = splat(0);
-    for (Index d = 0; d < a.columns; d++) {
-        vec lanes[3];
-        if (ahead) __builtin_prefetch((void *)((uintptr_t)&ENTRY(a, 0, d) + ahead * sizeof(real)), 0, 2);
-        for (int v = 0; v < vectors; v++)
-            lanes[v] = is_ragged ? load_some(b.data + d * b.row_step, b.columns) : AT(b.data + d * b.row_step + v * LANES);
-        UNROLLED for (int r = 0; r < rows; r++)
-            for (int v = 0; v < vectors; v++) sums[r][v] += ENTRY(a, r, d) * lanes[v];
-    }
-    UNROLLED for (int r = 0; r < rows; r++)
-        for (int v = 0; v < vectors; v++) {
-            real *to = out.data + r * out.row_step + v * LANES;
-            if (is_ragged) store_some(to, load_some(to, b.columns) + sign * sums[r][v], b.columns);
-            else AT(to) += sign * sums[r][v];
-        }
-}
-
-/* Tiles of `rows` rows from row `start` while they fit. Returns the first row that is left. */
-INLINE Index tiles(int rows, int vectors, int is_ragged, Index start, View out, View a, View b, real sign, Index ahead) {
-    for (; start + rows <= a.rows; start += rows)
-        tile(rows, vectors, is_ragged, rows_of(out, start, rows), rows_of(a, start, rows), b, sign, ahead);
-    return start;
-}
-
-/* Tiles down one strip of b's columns. The tallest fill the registers with sums, which keeps both
- * multiply-add units busy. More than 8 rows need neighbouring entries: pointers would run out. */
-INLINE void strip(int vectors, int is_ragged, int is_by_columns, View out, View a, View b, real sign, Index ahead) {
-    int tallest = vectors == 1 ? 8 + 8 * (is_by_columns && REGISTERS == 32) : REGISTERS == 32 ? 8 : 12 / vectors;
-    if (is_by_columns) a.row_step = 1;
-    else ahead = 0;
-    Index done = tiles(tallest, vectors, is_ragged, 0, out, a, b, sign, ahead);
-    if (tallest > 4) done = tiles(4, vectors, is_ragged, done, out, a, b, sign, ahead);
-    done = tiles(2, vectors, is_ragged, done, out, a, b, sign, ahead);
-    tiles(1, vectors, is_ragged, done, out, a, b, sign, ahead);
-}
-
-INLINE void strips(int is_by_columns, View out, View a, View b, real sign, Index ahead) {
-    for (Index done = 0; done < b.columns;) {
-        Index left = (b.columns - done) / LANES, vectors = left == 4 ? 2 : least(left, 3);
-        Index count = vectors ? vectors * LANES : b.columns - done;
-        View to = columns_of(out, done, count), by = columns_of(b, done, count);
-        if (vectors == 3) strip(3, 0, is_by_columns, to, a, by, sign, ahead);
-        else if (vectors == 2) strip(2, 0, is_by_columns, to, a, by, sign, ahead);
-        else if (vectors == 1) strip(1, 0, is_by_columns, to, a, by, sign, ahead);
-        else strip(1, 1, 0, to, a, by, sign, ahead);
-        done += count;
-    }
-}
-
-/* out += sign * a @ b. The rows of `out` and `b` are contiguous; `a` has any steps. */
-static void accumulate_ahead(View out, View a, View b, real sign, Index ahead) {
-    if (a.row_step == 1) strips(1, out, a, b, sign, ahead);
-    else strips(0, out, a, b, sign, ahead);
-}
-
-/* Across the grain of `a`, there are more lines in use than the processor follows by itself. */
-enum { NEARBY = 3 * CACHE_LINE / sizeof(real) };
-
-INLINE void accumulate(View out, View a, View b, real sign) { accumulate_ahead(out, a, b, sign, NEARBY); }
-
-enum {
-    /* Lines of A in use at once: whole tiles, and few enough for the prefetcher. */
-    PANEL = REGISTERS == 32 ? 16 : 24,
-    /* Entries of each line in use at once, so that a panel stays in the L2 cache, which is larger on
-     * processors with more registers. */
-    RUN = REGISTERS == 32 ? 4096 : 1024,
-    DEPTH = 256, /* Terms summed in registers. Summing in two levels keeps the rounding small. */
-};
-
-/* `accumulate` for a large `a`, which is read in the order of its memory. */
-static void stream(View out, View a, View b, Index ahead) {
-    if (a.column_step <= a.row_step)
-        for (Index r = 0; r < a.rows; r += PANEL)
-            for (Index d = 0; d < a.columns; d += RUN)
-                accumulate(rows_of(out, r, PANEL), columns_of(rows_of(a, r, PANEL), d, RUN),
-                           rows_of(b, d, RUN), 1);
-    else
-        for (Index d = 0; d < a.columns; d += PANEL)
-            for (Index r = 0; r < a.rows; r += RUN)
-                accumulate_ahead(rows_of(out, r, RUN), columns_of(rows_of(a, r, RUN), d, PANEL),
-                                 rows_of(b, d, PANEL), 1, ahead);
-}
-
 /* The inner products of x with `count` rows, summed in two levels. */
 INLINE void dots(int count, real *results, const real *x, View rows) {
     for (int r = 0; r < count; r++) results[r] = 0;
@@ -126,6 +38,14 @@ INLINE View part_of(const Job *job, Index task, View a) {
 
 /* Across the grain of A's memory, a panel must be wide enough to be read at full speed. */
 INLINE Index panel_columns(const Operand *a) { return least(a->row_step <= a->column_step ? PANEL : RUN, a->columns); }
+
+/* For fetching what follows `panel` in memory during `products` with a block of this `width`. Null
+ * unless the panel is one piece of memory. */
+INLINE Ahead *next_panel(Ahead *room, View panel, Index width, Index products) {
+    *room = (Ahead){(uintptr_t)&ENTRY(panel, 0, 0) + (uintptr_t)(panel.rows * panel.columns) * sizeof(real),
+                    (float)VECTOR_BYTES / (float)(width * products)};
+    return panel.row_step == 1 && panel.column_step == panel.rows ? room : NULL;
+}
 
 enum { TINY_SIDE = 7 }; /* Too short to fill a register, so setting up loops would be the cost. */
 
@@ -175,7 +95,7 @@ static int multiply(const Job *job, Index begin, Index end) {
                 View panel = columns_of(a, start, step);
                 View product = packed(room + width * a.rows, panel.columns, width);
                 clear(product);
-                stream(product, transposed(panel), packed_block, NEARBY);
+                stream(accumulate_ahead, product, transposed(panel), packed_block, next_panel(&(Ahead){0}, panel, width, 1));
                 copy(columns_of(out, start, step), rows_of(transposed(product), 0, block.rows), 1);
             }
         }
@@ -184,11 +104,18 @@ static int multiply(const Job *job, Index begin, Index end) {
     return 0;
 }
 
+#if LANES == 16
+#include "paired.h"
+#endif
+
 /* out = block @ A @ Aᵀ / scale², with A read from memory once. Each part has its own `out`.
  * A fifth operand, if there is one, receives block @ A / scale. */
 static int multiply_twice(const Job *job, Index begin, Index end) {
     const Operand *shape = &job->operands[2];
     Index width = round_up(job->operands[1].rows, LANES);
+#if LANES == 16
+    if (suits_pairs(job)) return paired_twice(job, begin, end);
+#endif
     GO_NARROWER_IF(job->operands[1].rows <= LANES / 2);
     Index step = panel_columns(shape);
     real *room = allocate(width * (2 * shape->rows + step));
@@ -204,9 +131,10 @@ static int multiply_twice(const Job *job, Index begin, Index end) {
             View panel = columns_of(a, start, step);
             View between = packed(room + 2 * width * a.rows, panel.columns, width);
             clear(between);
-            stream(between, transposed(panel), block, NEARBY);
+            Ahead place, *ahead = next_panel(&place, panel, width, 2);
+            stream(accumulate_ahead, between, transposed(panel), block, ahead);
             rescale(between.data, between.rows * width, shrink);
-            stream(sum, panel, between, PANEL * a.column_step); /* The next panel arrives meanwhile. */
+            stream(accumulate_ahead, sum, panel, between, ahead);
             if (job->operands[4].data)
                 copy(columns_of(part_of(job, task, matrix_of(job, 4, index)), start, step),
                      rows_of(transposed(between), 0, job->operands[4].rows), 1);

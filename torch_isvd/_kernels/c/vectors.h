@@ -37,6 +37,14 @@ INLINE vec choose(mask where, vec a, vec b) { return (vec)((where & (mask)a) | (
 INLINE vec larger(vec a, vec b) { return choose(b > a, b, a); }
 INLINE vec absolute(vec a) { return (vec)((mask)a & ~(mask)splat(-0.0)); }
 
+/* x[0], x[1], x[0], x[1], ... for floats. */
+INLINE vec splat_pair(const real *x) {
+    typedef int64_t pairs __attribute__((vector_size(VECTOR_BYTES)));
+    int64_t pair;
+    memcpy(&pair, x, sizeof pair);
+    return (vec)(pair + (pairs){0});
+}
+
 /* `load_some` and `store_some` touch only the first `count` numbers. The other lanes load as 0. */
 #if VECTOR_BYTES == 64
 INLINE unsigned first_lanes(Index count) { return (1u << count) - 1; }
