@@ -88,4 +88,4 @@ def test_a_slow_iteration_switches_to_the_direct_route_early():
 )
 def test_a_glance_tells_how_fast_the_spectrum_falls(values, rank, decay):
     A = with_spectrum(values, 4, 400, 500, dtype=torch.float32)
-    assert glance(Dense(A), rank, Context(0, A.device)) is decay
+    assert glance(Dense(A), rank, Context(0, A.device)).decay is decay

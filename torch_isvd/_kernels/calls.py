@@ -12,7 +12,7 @@ SPLIT_ROUNDING = 2.0**-14
 """What two split products may lose, relative to the norms of their factors."""
 
 JACOBI_SIDE = 8  # `SMALL_SIDE` in c/jacobi.h.
-_BATCH_SIDE = 160  # Past this, a vector's worth of matrices leaves the L2 cache.
+_BATCH_SIDE = 160  # Past this, a vector's worth of matrices leaves a small L2 cache.
 
 
 def multiply(block: Tensor, A: Tensor) -> Tensor:
@@ -130,7 +130,7 @@ def eigh_kernel(batch: int, side: int, dtype: torch.dtype) -> Kernel:
     """The quickest of the three."""
     if side <= JACOBI_SIDE:
         return Kernel.SMALL_EIGH
-    fills_lanes = 2 * batch >= lanes(dtype) * torch.get_num_threads()
+    fills_lanes = 3 * batch >= 2 * lanes(dtype) * torch.get_num_threads()
     return Kernel.BATCH_EIGH if fills_lanes and side <= _BATCH_SIDE else Kernel.EIGH
 
 

@@ -28,12 +28,23 @@ class Start(enum.Enum):
 
 
 class Decay(enum.Enum):
-    """How the singular values fall near the cut. SLOW, unless a glance says otherwise."""
+    """How the singular values fall near the cut."""
 
     FLAT = "as in noise and in trained weights"
     SLOW = "as j^-0.5 or 1 / j"
     FAST = "as 1 / j² or geometrically"
     STEEP = "fast, and to below what G resolves"
+
+
+class Glimpse(NamedTuple):
+    """What a glance showed, or else what is assumed."""
+
+    decay: Decay = Decay.SLOW
+    is_shallow: bool = False
+    """Whether the kept values are large enough, beside the first, for 16-bit products."""
+
+
+NO_GLIMPSE = Glimpse()
 
 
 class Attempt(NamedTuple):

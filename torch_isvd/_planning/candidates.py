@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from .attempt import Attempt, Decay, Route, Start
+from .attempt import NO_GLIMPSE, Attempt, Decay, Glimpse, Route, Start
 from .costs import Access, Problem
 from .options import Options
 
@@ -45,7 +45,7 @@ class Candidates(NamedTuple):
     options: Options
     is_precise: bool
     """Whether more than the values must be accurate."""
-    decay: Decay = Decay.SLOW
+    glimpse: Glimpse = NO_GLIMPSE
     may_grow: bool = False
     """Whether the rank is only a first guess."""
 
@@ -60,7 +60,7 @@ class Candidates(NamedTuple):
         exact = doubled if problem.has_doubles else svd
         if svd.cost < gram.cost and options.tol is None and problem.profile.eigh_kernel is None:
             return [svd]
-        return [exact] if self.decay is Decay.STEEP else [gram, exact]
+        return [exact] if self.glimpse.decay is Decay.STEEP else [gram, exact]
 
     def quick(self) -> list[Attempt]:
         """Sketched attempts that may cost less than wide Lanczos, but may leave matrices over."""
@@ -71,19 +71,19 @@ class Candidates(NamedTuple):
             return []
         widths = list(_NARROW_WIDTHS) if options.oversample is None else []
         quick = [self.narrow_lanczos(x) for x in widths if options.rank + 3 * x <= problem.rows]
-        if problem.can_split and not self.is_precise and self.decay in (Decay.FLAT, Decay.SLOW):
+        if self.glimpse.is_shallow and not (self.is_precise or self.may_grow) and problem.can_split:
             widths = [
                 x for x in widths if x >= _SPLIT_WIDTH and options.rank + 3 * x <= problem.rows
             ]
             quick += [self.narrow_lanczos(x, is_split=True) for x in widths]
         is_plain = options.is_automatic and not (self.is_precise or self.may_grow)
         if problem.access is Access.ENTRIES and is_plain:
-            quick.append(self.subspace(_STEPS[self.decay].subspace))
+            quick.append(self.subspace(_STEPS[self.glimpse.decay].subspace))
         return [attempt for attempt in quick if attempt.width < problem.rows]
 
     def narrow_lanczos(self, width: int, *, is_split: bool = False) -> Attempt:
         """Blocks that may be narrower than the rank reach an accuracy in the fewest columns."""
-        rank, usual = self.options.rank, _STEPS[self.decay]
+        rank, usual = self.options.rank, _STEPS[self.glimpse.decay]
         steps = self._with_precision(usual.for_each_block * rank / width + usual.narrow)
         capacity = max(_NARROW_DEPTH * (rank + width), 24 * width)
         return self._lanczos(width, steps, capacity, is_split=is_split)
@@ -96,9 +96,9 @@ class Candidates(NamedTuple):
             # A much wider block halves the steps, and a wide product takes no longer to launch.
             width, steps = self._width(max(32, 3 * rank // 2)), 6 if self.is_precise else 3
             return self._lanczos(width, steps, _WIDE_DEPTH * width)._replace(first_steps=steps)
-        width, steps = self._width(max(8, rank // 8)), self._with_precision(_STEPS[self.decay].wide)
+        width, steps = self._width(max(8, rank // 8)), self._with_precision(_STEPS[self.glimpse.decay].wide)
         attempt = self._lanczos(width, steps, _WIDE_DEPTH * width)
-        return attempt._replace(first_steps=1) if self.decay is Decay.STEEP else attempt
+        return attempt._replace(first_steps=1) if self.glimpse.decay is Decay.STEEP else attempt
 
     def subspace(self, steps: int) -> Attempt:
         problem, rank = self.problem, self.options.rank

@@ -1,8 +1,8 @@
 """How many seconds the parts of a decomposition take. Only their ratios decide anything.
 
-The CPU's figures are fitted by `python -m benchmarks.costs`, on two cores. The accelerator's are
-not measured: they are the orders of magnitude of a consumer card, where time goes to launches and
-to waits for the host.
+The CPU's figures are fitted by `python -m benchmarks.costs`, on two cores of an AMD Zen 3 and, for
+AVX-512, of an Intel Xeon. The accelerator's are not measured: they are the orders of magnitude of a
+consumer card, where time goes to launches and to waits for the host.
 """
 
 import enum
@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 
 from .. import _backend
-from .._kernels import library
+from .._kernels import calls, library
+from .._kernels.library import Kernel
 from .._linalg.small import kernel_pays
 
 
@@ -46,19 +47,44 @@ class Profile(NamedTuple):
     eigh: Factorization
     svd: Factorization
     eigh_kernel: Factorization | None = None
+    batch_eigh_kernel: Factorization | None = None
     split_flop: float | None = None
     """In a product that goes by 16-bit halves, where there is a unit for that."""
 
 
-_LAPACK_EIGH = Factorization(8e-7, 5e-8, 5e-11)
-_LAPACK_SVD = Factorization(1.4e-6, 1.3e-7, 7e-11)
-
-CPU = Profile(False, 5e-6, 5.5e-12, 20, 1.5e-11, 1e-5, 1.8, _LAPACK_EIGH, _LAPACK_SVD)
+CPU = Profile(
+    False,
+    operation=5e-6,
+    flop=5.5e-12,
+    reading=20,
+    block_flop=1.5e-11,
+    each_block=1e-5,
+    double=1.8,
+    eigh=Factorization(8e-7, 5e-8, 5e-11),
+    svd=Factorization(1.4e-6, 1.3e-7, 7e-11),
+)
 CPU_WITH_KERNELS = CPU._replace(
     flop=6.3e-12,
     reading=5,
     each_block=2e-6,
-    eigh_kernel=Factorization(6e-9, 1.8e-9, 1e-11, 6e-11),
+    eigh_kernel=Factorization(1e-6, 2e-9, 1e-11, 6e-11),
+    batch_eigh_kernel=Factorization(1e-8, 1e-9, 5e-12, 1e-10),
+)
+# The same two with AVX-512.
+WIDE_CPU = CPU._replace(
+    flop=3.8e-12,
+    block_flop=1.1e-11,
+    eigh=Factorization(7e-7, 4.6e-8, 1e-11),
+    svd=Factorization(1.4e-6, 9e-8, 3e-11),
+)
+WIDE_CPU_WITH_KERNELS = WIDE_CPU._replace(
+    flop=3.6e-12,
+    reading=5,
+    each_block=2e-6,
+    double=2.1,
+    eigh_kernel=Factorization(1e-6, 2.4e-9, 7e-12, 6.4e-11),
+    batch_eigh_kernel=Factorization(1e-8, 9e-10, 2.2e-12, 9e-11),
+    split_flop=1.6e-12,
 )
 ACCELERATOR = Profile(
     True,
@@ -73,10 +99,15 @@ ACCELERATOR = Profile(
 )
 
 
+_IS_WIDE = torch.backends.cpu.get_cpu_capability() == "AVX512"
+
+
 def profile_for(dtype: torch.dtype, device: torch.device) -> Profile:
     if _backend.is_accelerator(device):
         return ACCELERATOR
-    return CPU_WITH_KERNELS if library.serves(dtype, device) else CPU
+    if library.serves(dtype, device):
+        return WIDE_CPU_WITH_KERNELS if _IS_WIDE else CPU_WITH_KERNELS
+    return WIDE_CPU if _IS_WIDE else CPU
 
 
 class Access(enum.Enum):
@@ -89,7 +120,7 @@ class Access(enum.Enum):
 
 _CACHED_BYTES = 2**23  # A larger matrix comes from main memory at each step.
 _UNCACHED_READING = 14
-_SPLIT_READING = 40  # Splitting A's entries takes as long as this many rows.
+_SPLIT_READING = 36  # Splitting A's entries takes as long as this many rows.
 _SPARSE_READING = 2  # A sparse product's time follows its width, even when that is small.
 
 # How many ops the parts take, counted on the plan of a typical call.
@@ -133,7 +164,7 @@ class Problem(NamedTuple):
     @property
     def can_split(self) -> bool:
         is_suited = self.dtype == torch.float32 and self.access is Access.ENTRIES
-        return is_suited and self.profile.split_flop is not None
+        return is_suited and self.profile.split_flop is not None and library.has_tiles()
 
     def split_product(self, width: int) -> float:
         flop = self.profile.split_flop or self.profile.flop
@@ -143,6 +174,8 @@ class Problem(NamedTuple):
         kernel = self.profile.eigh_kernel
         if kernel is None or not self.uses_eigh_kernel(side, count):
             return self._weight * self.profile.eigh.seconds(side, count)
+        if calls.eigh_kernel(self.batch, side, self.dtype) is not Kernel.EIGH:
+            return self._weight * (self.profile.batch_eigh_kernel or kernel).seconds(side, count)
         alone = 2 if self.batch == 1 else 1  # The kernel gives each matrix one thread.
         return alone * self._weight * kernel.seconds(side, count)
 

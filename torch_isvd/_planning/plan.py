@@ -4,7 +4,7 @@ import functools
 from typing import NamedTuple
 
 from .._integrators import Integrator, KolmogorovNagumo
-from .attempt import Attempt, Decay, Route, Start
+from .attempt import NO_GLIMPSE, Attempt, Decay, Glimpse, Route, Start
 from .candidates import SEARCH_WIDTH, Candidates
 from .costs import Access, Problem
 from .memory import fitted, refusal
@@ -24,7 +24,7 @@ class Plan(NamedTuple):
     sketches: int
     integrator: Integrator
     wants_glance: bool
-    """Whether the plan should be made again, with the `Decay` that a glance shows."""
+    """Whether the plan should be made again, with what a glance shows."""
     candidates: Candidates
 
 
@@ -35,7 +35,7 @@ def make_plan(
     *,
     vectors: bool,
     init_rank: int = 0,
-    decay: Decay = Decay.SLOW,
+    glimpse: Glimpse = NO_GLIMPSE,
     may_grow: bool = False,
 ) -> Plan:
     """The cheapest way to what `options` ask for, and its fallbacks, within `limit` bytes.
@@ -46,7 +46,7 @@ def make_plan(
     if options.seed != 0 or options.integrator_settings != ():
         options = options._replace(seed=0, integrator_settings=tuple(options.integrator_settings))
     is_precise = vectors or options.tol is not None
-    return _cached_plan(Candidates(problem, options, is_precise, decay, may_grow), limit, init_rank)
+    return _cached_plan(Candidates(problem, options, is_precise, glimpse, may_grow), limit, init_rank)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -117,7 +117,8 @@ def _wants_glance(candidates: Candidates, first: Attempt) -> bool:
     if few.step(GLANCE_WIDTH, 0) / 2 > _GLANCE_SHARE * first.cost:
         return False
 
-    def kind(attempt: Attempt) -> tuple[Route, bool]:
-        return attempt.route, attempt.width > max(options.rank, 16)
+    def kind(attempt: Attempt) -> tuple[Route, bool, bool]:
+        return attempt.route, attempt.width > max(options.rank, 16), attempt.is_split
 
-    return any(kind(_cold(candidates._replace(decay=x))[0]) != kind(first) for x in Decay)
+    glimpses = (Glimpse(x, is_shallow=x in (Decay.FLAT, Decay.SLOW)) for x in Decay)
+    return any(kind(_cold(candidates._replace(glimpse=x))[0]) != kind(first) for x in glimpses)

@@ -56,11 +56,11 @@ class Job(NamedTuple):
 
     def at_rank(self, rank: int) -> "Job | None":
         """The job planned again for a cold start, or `None` if that rank does not fit in memory."""
-        options, decay = self.options._replace(rank=rank), self.plan.candidates.decay
+        options, glimpse = self.options._replace(rank=rank), self.plan.candidates.glimpse
         vectors, may_grow = self.request.needs_vectors, self.rule is not None
         try:
             plan = make_plan(
-                self.problem, options, self.limit, vectors=vectors, decay=decay, may_grow=may_grow
+                self.problem, options, self.limit, vectors=vectors, glimpse=glimpse, may_grow=may_grow
             )
         except MemoryError:
             return None
@@ -101,8 +101,8 @@ def plan_job(
         problem, options, limit, vectors=vectors, init_rank=init_rank, may_grow=may_grow
     )
     if plan.wants_glance and isinstance(A, Dense) and not request.keeps_tail:
-        decay = glance(A, options.rank, context)
-        plan = make_plan(problem, options, limit, vectors=vectors, decay=decay, may_grow=may_grow)
+        glimpse = glance(A, options.rank, context)
+        plan = make_plan(problem, options, limit, vectors=vectors, glimpse=glimpse, may_grow=may_grow)
     return Job(options, request, problem, plan, limit, context, rule)
 
 
