@@ -1,7 +1,6 @@
 """Fits the constants of the CPU's cost model, in `torch_isvd/_planning/costs.py`."""
 
 from collections.abc import Callable
-
 from unittest import mock
 
 import numpy as np
@@ -34,10 +33,14 @@ def each(call: Callable, *tensors) -> float:
     return interleaved({"": lambda: call(*tensors)}, 5, budget=0.5)[""] / len(tensors[0])
 
 
-def factorization(call: Callable, dtype: torch.dtype, sides=SIDES, least: int = 2) -> tuple[str, str]:
+def factorization(
+    call: Callable, dtype: torch.dtype, sides=SIDES, least: int = 2
+) -> tuple[str, str]:
     terms, times = [], []
     for side in sides:
-        G = gram(torch.randn(least * max(1, 2**18 // least // side**2), side, 2 * side, dtype=dtype))
+        G = gram(
+            torch.randn(least * max(1, 2**18 // least // side**2), side, 2 * side, dtype=dtype)
+        )
         for count in {1 + side // 16, side // 2}:
             terms.append([1, side**2, side**3, count * side**2])
             times.append(each(lambda G, count=count: call(G, count), G))

@@ -74,7 +74,7 @@ def test_fixed_work_is_traced_and_keeps_the_contract(shape, name):
     with backend(name):
         (U, S, Vh), ops = called_ops(lambda A: isvd(A, RANK, refine=8), A)
         eager = isvd_ex(A, RANK, refine=8)
-    assert "multiply_twice" in ops
+    assert "ritz_pairs" in ops
     assert "truncated_svd" not in ops
     assert S[-1].isnan().all()
     assert ((S - eager.S).abs() <= 1e-3 * eager.S + 1e-5 * eager.S[:, :1])[:-1].all()

@@ -23,14 +23,13 @@ def multiply(block: Tensor, A: Tensor) -> Tensor:
     return out
 
 
-def subtract_product(out: Tensor, block: Tensor, A: Tensor) -> Tensor:
-    """`out - block @ A`."""
+def subtract_product(first: Tensor, block: Tensor, A: Tensor) -> Tensor:
+    """`first - block @ A`."""
     batch, width, rows, columns = _product_sizes(block, A)
-    _require(out.shape == (batch, width, columns), out, block, A)
-    out, work = out.clone(memory_format=torch.contiguous_format), batch * width * rows * columns
-    parts = _parts(batch, work)
-    operands = (out, block, _by_rows(A))
-    run(Kernel.MULTIPLY, *operands, batch=batch, work=work, parts=parts, numbers=(-1, 0, 0))
+    _require(first.shape == (batch, width, columns), first, block, A)
+    out, work = A.new_empty(first.shape), batch * width * rows * columns
+    operands = (out, block, _by_rows(A), first)
+    run(Kernel.MULTIPLY, *operands, batch=batch, work=work, parts=_parts(batch, work))
     return out
 
 

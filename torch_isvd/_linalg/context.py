@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .. import _backend
-from .opaque import is_tracing, opaque
+from .._graphs import is_tracing
+from .opaque import opaque
 
 
 class Context:

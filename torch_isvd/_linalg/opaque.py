@@ -1,43 +1,23 @@
 """Primitives as registered ops, for when a compiler traces the stages.
 
 The compiler then sees one node for each primitive, and fuses the small steps between them. Inside
-its node a primitive has real tensors, so it may call a kernel, read values, and switch TF32 off.
+its node a primitive has real tensors, so it may read values and switch TF32 off. A plain call of
+a compiled kernel needs neither, and has a cheaper node in `_kernels/library.py`.
 """
 
-import ast
-import contextlib
 import functools
-import threading
 import typing
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-import torch
 from torch import Tensor
 
+from .._graphs import is_tracing, parsed, register
 from .._torch_private import beneath_autograd
 from .precision import full_precision
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
-
-LIBRARY = torch.library.Library("torch_isvd", "FRAGMENT")
-TAGS = (torch.Tag.cudagraph_unsafe,)  # type: ignore[attr-defined]
-
-_thread = threading.local()
-
-
-def is_tracing() -> bool:
-    return getattr(_thread, "is_tracing", False)
-
-
-@contextlib.contextmanager
-def tracing() -> Iterator[None]:
-    before, _thread.is_tracing = is_tracing(), True
-    try:
-        yield
-    finally:
-        _thread.is_tracing = before
 
 
 def opaque(
@@ -58,7 +38,7 @@ def opaque(
         other_kinds = list(kinds.values())[len(names) :]
 
         def others(text: str, first: Tensor) -> list[Any]:
-            pairs = zip(other_kinds, _parsed(text), strict=False)
+            pairs = zip(other_kinds, parsed(text), strict=False)
             return [k.from_plain(x, first) if hasattr(k, "from_plain") else x for k, x in pairs]
 
         def kernel(first: Tensor, *rest: Any) -> Any:
@@ -72,11 +52,9 @@ def opaque(
             return first.new_empty(sizes[0]) if count == 1 else tuple(map(first.new_empty, sizes))
 
         inputs, outputs = ", ".join(f"Tensor {x}" for x in names), ", ".join(["Tensor"] * count)
-        name = LIBRARY.define(
-            f"{function.__name__}({inputs}, str others) -> ({outputs})", tags=TAGS
+        op = register(
+            f"{function.__name__.lstrip('_')}({inputs}, str others) -> ({outputs})", kernel, blank
         )
-        LIBRARY.impl(name, kernel, "CompositeExplicitAutograd")
-        torch.library.register_fake(f"torch_isvd::{name}", blank, lib=LIBRARY)
 
         @functools.wraps(function)
         def call(*arguments: Any, **keywords: Any) -> Any:
@@ -84,11 +62,8 @@ def opaque(
                 return function(*arguments, **keywords)
             assert not keywords
             rest = (x.to_plain() if hasattr(x, "to_plain") else x for x in arguments[len(names) :])
-            return getattr(torch.ops.torch_isvd, name)(*arguments[: len(names)], repr(tuple(rest)))
+            return op(*arguments[: len(names)], repr(tuple(rest)))
 
         return call
 
     return decorate
-
-
-_parsed = functools.lru_cache(maxsize=4096)(ast.literal_eval)

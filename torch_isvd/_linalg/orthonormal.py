@@ -9,6 +9,7 @@ noise at the level of their own rounding error, so the passes complete the basis
 import torch
 from torch import Tensor
 
+from .._graphs import is_tracing
 from .._kernels import calls, library
 from .blocks import eps, identity_like, row_norms, tiny
 from .context import Context
@@ -31,7 +32,6 @@ _KERNEL_ENTRIES = 2**17
 _KERNEL_WORK = 2**23
 
 
-@opaque(lambda block, *_: [block.shape, (*block.shape[:2], block.shape[1])])
 def orthonormalize(block: Tensor, context: Context, accuracy: float = 0.0) -> tuple[Tensor, Tensor]:
     """Return `basis, factor` with `block = factor @ basis` and `factor` lower triangular.
 
@@ -39,6 +39,11 @@ def orthonormalize(block: Tensor, context: Context, accuracy: float = 0.0) -> tu
     """
     if _suits_kernel(block):
         return calls.orthonormalize(block)
+    return _cholesky_qr(block, context, accuracy)
+
+
+@opaque(lambda block, *_: [block.shape, (*block.shape[:2], block.shape[1])])
+def _cholesky_qr(block: Tensor, context: Context, accuracy: float) -> tuple[Tensor, Tensor]:
     if context.may_wait and (found := _plain_passes(block, context, accuracy)) is not None:
         return found
     (basis, norms), factor = _with_noise(block, context, 2), None
@@ -49,15 +54,19 @@ def orthonormalize(block: Tensor, context: Context, accuracy: float = 0.0) -> tu
     return basis, factor * (norms > 0)  # A zero row is noise alone, and has no length.
 
 
-@opaque(lambda block, _: [block.shape, block.shape[:2]], overwrites=True)
 def normalize(block: Tensor, context: Context) -> tuple[Tensor, Tensor]:
     """`orthonormalize` for rows that should be orthogonal already: the basis and their lengths.
 
     `block` may be overwritten.
     """
     if _suits_kernel(block):
-        basis, factor = calls.orthonormalize(block, overwrite=True)
+        basis, factor = calls.orthonormalize(block, overwrite=not is_tracing())
         return basis, factor.diagonal(dim1=1, dim2=2)
+    return _torch_normalize(block, context)
+
+
+@opaque(lambda block, _: [block.shape, block.shape[:2]], overwrites=True)
+def _torch_normalize(block: Tensor, context: Context) -> tuple[Tensor, Tensor]:
     if context.reads_freely:
         squares = gram(block)
         lengths = squares.diagonal(dim1=1, dim2=2).real.sqrt()

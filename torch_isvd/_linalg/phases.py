@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from .. import _backend
+from .._graphs import is_tracing
 from .._kernels import calls, library
 from .blocks import eps
-from .opaque import is_tracing
 
 _SHORT_ROW = 32  # Too short for vector instructions to matter.
 

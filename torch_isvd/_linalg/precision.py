@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from .. import _backend
+from .._torch_private import matmul_precisions
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -26,7 +27,7 @@ _BACKENDS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.
 
 def _products_are_exact() -> bool:
     """Whether float32 products are at IEEE precision without `full_precision`."""
-    return {"tf32", "bf16"}.isdisjoint([backend.fp32_precision for backend in _BACKENDS])
+    return {"tf32", "bf16"}.isdisjoint(matmul_precisions())
 
 
 @contextlib.contextmanager

@@ -31,13 +31,17 @@ def _product_shape(block: Tensor, A: Tensor) -> list[tuple[int, int, int]]:
     return [(max(block.shape[0], A.shape[0]), block.shape[1], A.shape[2])]
 
 
-@opaque(_product_shape)
 def multiply(block: Tensor, A: Tensor) -> Tensor:
     """`block @ A`."""
     if A.shape[1] > LONG_SUM:
         return _in_panels(A.shape[1], lambda part: multiply(block[..., part], A[:, part]))
     if _suits_kernel(block, A):
         return calls.multiply(block, A)
+    return _torch_multiply(block, A)
+
+
+@opaque(_product_shape)
+def _torch_multiply(block: Tensor, A: Tensor) -> Tensor:
     if A.is_conj():  # A batched product would make a conjugated copy of the matrix.
         return multiply(block.conj().resolve_conj(), A.conj()).conj().resolve_conj()
     if A.shape[1] > SKINNY_SUM and is_skinny(block.shape[1], A.shape[2], A):
@@ -47,7 +51,6 @@ def multiply(block: Tensor, A: Tensor) -> Tensor:
     return torch.bmm(block.expand(A.shape[0], -1, -1), A)
 
 
-@opaque(lambda block, A, *_: _product_shape(block, A.mT))
 def multiply_twice(
     block: Tensor, A: Tensor, scale: Tensor, image: Tensor | None = None, is_split: bool = False
 ) -> Tensor:
@@ -56,13 +59,10 @@ def multiply_twice(
     `image`, if given, receives `block @ A / scale`. `is_split` allows the kernels' 16-bit products.
     """
 
-    def part_of(where: Any) -> Tensor | None:
-        return None if image is None else image[where]
-
     if A.shape[2] > LONG_SUM:
         return _in_panels(
             A.shape[2],
-            lambda x: multiply_twice(block, A[..., x], scale, part_of((..., x)), is_split),
+            lambda x: multiply_twice(block, A[..., x], scale, _part(image, (..., x)), is_split),
         )
     operands = (A, scale) if image is None else (A, scale, image)
     if _suits_kernel(block, A) and A.shape[1] <= LONG_SUM and library.takes(*operands):
@@ -71,38 +71,48 @@ def multiply_twice(
     if 1 < count < A.shape[0] // 2 and not _backend.is_accelerator(A.device):
         # A few matrices at a time, so that the second product finds them in the cache.
         parts = (slice(start, start + count) for start in range(0, A.shape[0], count))
-        return torch.cat([multiply_twice(block[x], A[x], scale[x], part_of(x)) for x in parts])
+        return torch.cat([multiply_twice(block[x], A[x], scale[x], _part(image, x)) for x in parts])
     between = multiply(block, A).div_(scale)
     if image is not None:
         image.copy_(between)
     return multiply(between, A.mH).div_(scale)
 
 
-@opaque(_product_shape)
+def _part(tensor: Tensor | None, where: Any) -> Tensor | None:
+    return None if tensor is None else tensor[where]
+
+
 def combine(weights: Tensor, block: Tensor) -> Tensor:
     """`weights @ block` in the layout of `block`, so that no product pays for a transpose."""
     if is_column_major(block):
         return multiply(block.mT, weights.mT).mT
-    return calls.multiply(weights, block) if _suits_kernel(weights, block) else weights @ block
+    return (calls.multiply if _suits_kernel(weights, block) else _torch_combine)(weights, block)
 
 
-@opaque(lambda block, *_: [block.shape])
+@opaque(_product_shape)
+def _torch_combine(weights: Tensor, block: Tensor) -> Tensor:
+    return weights @ block
+
+
 def subtract(block: Tensor, weights: Tensor, basis: Tensor) -> Tensor:
     """`block - weights @ basis` in one pass."""
     if is_column_major(block):
         return subtract(block.mT, basis.mT, weights.mT).mT
     if _suits_kernel(weights, basis) and library.takes(block, basis):
         return calls.subtract_product(block, weights, basis)
+    return _torch_subtract(block, weights, basis)
+
+
+@opaque(lambda block, *_: [block.shape])
+def _torch_subtract(block: Tensor, weights: Tensor, basis: Tensor) -> Tensor:
     return torch.baddbmm(block, weights, basis, alpha=-1)
 
 
-@opaque(lambda block, _: [block.shape])
 def project_out(block: Tensor, basis: Tensor) -> Tensor:
     """The part of `block` that is orthogonal to the orthonormal rows of `basis`."""
     return subtract(block, multiply(block, basis.mH), basis)
 
 
-@opaque(lambda block: _product_shape(block, block.mT))
 def gram(block: Tensor) -> Tensor:
     """`block @ blockᴴ`, computing only one of each pair of large off-diagonal tiles."""
     _, rows, length = block.shape
@@ -110,6 +120,12 @@ def gram(block: Tensor) -> Tensor:
         return _in_panels(length, lambda part: gram(block[..., part]))
     if rows <= _KERNEL_SIDE and library.takes(block):
         return calls.gram(block)
+    return _torch_gram(block)
+
+
+@opaque(lambda block: _product_shape(block, block.mT))
+def _torch_gram(block: Tensor) -> Tensor:
+    rows = block.shape[1]
     if rows < _NARROW:
         return multiply(block, block.mH)
     if rows < _GRAM_TILE or _backend.is_accelerator(block.device):

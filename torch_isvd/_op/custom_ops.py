@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._derivative.tail import Effort, Tail, solve_tail_dense
-from .._linalg.opaque import LIBRARY, TAGS
+from .._graphs import register
 from .._linalg.precision import full_precision
 from .._planning.options import Options, Request
 from .._planning.rank_rule import RankRule
@@ -155,23 +155,17 @@ def _tail_solve_shapes(*arguments: Any) -> tuple[Tensor, Tensor]:
     return system.b.new_empty(system.b.shape), system.c.new_empty(system.c.shape)
 
 
-def _register(schema: str, kernel: Any, shapes: Any) -> None:
-    name = LIBRARY.define(schema, tags=TAGS)
-    LIBRARY.impl(name, kernel, "CompositeExplicitAutograd")
-    torch.library.register_fake(f"torch_isvd::{name}", shapes, lib=LIBRARY)
-
-
 def _each(kind: str, names: tuple[str, ...]) -> str:
     return ", ".join(f"{kind} {name}" for name in names)
 
 
-_register(
+register(
     f"truncated_svd(Tensor A, {_each('Tensor?', Given._fields)}, {_OPTIONS}, "
     f"{_each('bool', Request._fields)}) -> ({_each('Tensor', Outcome._fields)})",
     _truncated_svd,
     _truncated_svd_shapes,
 )
-_register(
+register(
     f"tail_solve({_each('Tensor', System._fields[:-2])}, {_each('Tensor?', System._fields[-2:])}, "
     "float? tol, SymInt? refine, SymInt? max_memory, bool center) -> (Tensor x, Tensor y)",
     _tail_solve,

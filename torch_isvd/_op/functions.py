@@ -15,7 +15,7 @@ from torch.autograd import forward_ad
 
 from .._derivative.rules import Point, outside, unit_of
 from .._derivative.tail import Effort
-from .._linalg.opaque import LIBRARY
+from .._graphs import LIBRARY
 from .._linalg.precision import full_precision
 from .._planning.options import Options, Request
 from .._planning.rank_rule import RankRule

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._derivative.tail import Effort
-from .._linalg.opaque import LIBRARY
+from .._graphs import LIBRARY
 from .._planning.options import Options, Request
 from . import custom_ops
 from .custom_ops import Given, System

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._linalg import opaque
+from .._graphs import tracing
 from .._planning.options import Options, Request
 from .._stages.batches import decompose_dense, is_one_chunk, warm_start
 from .._stages.outcome import Outcome
@@ -53,7 +53,7 @@ def pays(A: Tensor, options: Options, request: Request) -> bool:
 def decompose(
     A: Tensor, U: Tensor | None, Vh: Tensor | None, options: Options, request: Request
 ) -> Outcome:
-    with opaque.tracing(), torch.no_grad(), torch.autocast(A.device.type, enabled=False):
+    with tracing(), torch.no_grad(), torch.autocast(A.device.type, enabled=False):
         outcome = decompose_dense(A.detach(), options, request, warm_start(U, Vh))
         outcome = outcome._replace(finite=None, converged=None, refinement_steps=None)
         return outcome.map(torch.clone)  # No result may be a view.

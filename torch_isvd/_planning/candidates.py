@@ -96,7 +96,10 @@ class Candidates(NamedTuple):
             # A much wider block halves the steps, and a wide product takes no longer to launch.
             width, steps = self._width(max(32, 3 * rank // 2)), 6 if self.is_precise else 3
             return self._lanczos(width, steps, _WIDE_DEPTH * width)._replace(first_steps=steps)
-        width, steps = self._width(max(8, rank // 8)), self._with_precision(_STEPS[self.glimpse.decay].wide)
+        width, steps = (
+            self._width(max(8, rank // 8)),
+            self._with_precision(_STEPS[self.glimpse.decay].wide),
+        )
         attempt = self._lanczos(width, steps, _WIDE_DEPTH * width)
         return attempt._replace(first_steps=1) if self.glimpse.decay is Decay.STEEP else attempt
 

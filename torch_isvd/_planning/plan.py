@@ -46,7 +46,9 @@ def make_plan(
     if options.seed != 0 or options.integrator_settings != ():
         options = options._replace(seed=0, integrator_settings=tuple(options.integrator_settings))
     is_precise = vectors or options.tol is not None
-    return _cached_plan(Candidates(problem, options, is_precise, glimpse, may_grow), limit, init_rank)
+    return _cached_plan(
+        Candidates(problem, options, is_precise, glimpse, may_grow), limit, init_rank
+    )
 
 
 @functools.lru_cache(maxsize=1024)

@@ -60,7 +60,12 @@ class Job(NamedTuple):
         vectors, may_grow = self.request.needs_vectors, self.rule is not None
         try:
             plan = make_plan(
-                self.problem, options, self.limit, vectors=vectors, glimpse=glimpse, may_grow=may_grow
+                self.problem,
+                options,
+                self.limit,
+                vectors=vectors,
+                glimpse=glimpse,
+                may_grow=may_grow,
             )
         except MemoryError:
             return None
@@ -102,7 +107,9 @@ def plan_job(
     )
     if plan.wants_glance and isinstance(A, Dense) and not request.keeps_tail:
         glimpse = glance(A, options.rank, context)
-        plan = make_plan(problem, options, limit, vectors=vectors, glimpse=glimpse, may_grow=may_grow)
+        plan = make_plan(
+            problem, options, limit, vectors=vectors, glimpse=glimpse, may_grow=may_grow
+        )
     return Job(options, request, problem, plan, limit, context, rule)
 
 

@@ -65,17 +65,18 @@ INLINE void multiply_tiny(View out, View a, View b) {
     else multiply_unrolled((int)b.rows, out, a, b);
 }
 
-/* out = block @ A or, if `numbers[0]` is not 0, out += numbers[0] * block @ A. */
+/* out = block @ A or, with a fourth operand, that less the product. A's rows are then contiguous. */
 static int multiply(const Job *job, Index begin, Index end) {
     const Operand *shape = &job->operands[2];
     Index width = round_up(job->operands[1].rows, LANES);
+    int subtracts = job->operands[3].data != NULL;
     int is_tiny = shape->rows <= TINY_SIDE && shape->columns <= TINY_SIDE;
-    if (is_tiny && job->numbers[0] == 0 && job->parts == 1) {
+    if (is_tiny && !subtracts && job->parts == 1) {
         for (Index task = begin; task < end; task++)
             multiply_tiny(matrix_of(job, 0, task), matrix_of(job, 1, task), matrix_of(job, 2, task));
         return 0;
     }
-    int in_place = job->numbers[0] != 0 || (shape->column_step == 1 && shape->rows <= DEPTH);
+    int in_place = subtracts || (shape->column_step == 1 && shape->rows <= DEPTH);
     Index step = panel_columns(shape);
     GO_NARROWER_IF((in_place ? shape->columns : job->operands[1].rows) <= LANES / 2);
     real *room = allocate(in_place ? 0 : width * (shape->rows + step));
@@ -86,9 +87,10 @@ static int multiply(const Job *job, Index begin, Index end) {
         View a = matrix_of(job, 2, index);
         if (job->parts > 1) out = part_of(job, task, out), a = part_of(job, task, a);
         if (in_place) {
-            for (Index r = 0; r < out.rows && job->numbers[0] == 0; r++)
+            for (Index r = 0; r < out.rows && !subtracts; r++)
                 memset(&ENTRY(out, r, 0), 0, (size_t)out.columns * sizeof(real));
-            accumulate(out, block, a, job->numbers[0] == 0 ? 1 : (real)job->numbers[0]);
+            if (subtracts) copy(out, job->parts > 1 ? part_of(job, task, matrix_of(job, 3, index)) : matrix_of(job, 3, index), 1);
+            accumulate(out, block, a, subtracts ? -1 : 1);
         } else {
             View packed_block = pack(room, block);
             for (Index start = 0; start < a.columns; start += step) {
