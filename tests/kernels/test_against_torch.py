@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch_isvd._derivative import tail
 from torch_isvd._derivative.tail import Effort, Tail
 from torch_isvd._kernels import calls, library
-from torch_isvd._linalg import phases, shifted, small
+from torch_isvd._linalg import chained, phases, shifted, small
 from torch_isvd._linalg.products import project_out
 from torch_isvd._stages.extract import Triplets
 
@@ -147,6 +147,21 @@ def test_eigh_in_instalments(data, batch, side, dtype, scale):
     assert_near(found, values[:count], scale, 50)
     assert_near(vectors @ vectors.mT, torch.eye(count - 1), 1, 50)
     assert_near(vectors @ matrix, values[: count - 1, None] * vectors, scale, 50)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("shape", [(45, 5, 9001), (150, 21, 131), (1203, 33, 40), (9001, 6, 50)])
+def test_a_chain_of_kernels(shape, dtype):
+    A = randn(*shape, dtype=dtype)
+    A[1, 0, 0] = torch.nan
+    with mock.patch.object(chained, "_CACHED_BYTES", 2**18):
+        found = chained.factor_in_one_pass(A, 4, 3)
+    assert found.lengths[1].isnan().all()
+    (squares, Uh, lengths, Vh), A = (x[2:] for x in found), A[2:].double()
+    exact = torch.linalg.svdvals(A)
+    assert_near(squares, exact[:, :4] ** 2, shape[2], 100)
+    assert_near(lengths, exact[:, :3], shape[2] ** 0.5, 100)
+    assert_near(Uh.mT * lengths[:, None], A @ Vh.mT.double(), shape[2] ** 0.5, 100)
 
 
 def test_eigh_needs_no_rescue_on_ordinary_matrices():

@@ -5,6 +5,7 @@ import enum
 import functools
 import importlib.util
 import struct
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -52,6 +53,34 @@ Those must be fresh tensors: Inductor would drop a copy of an input, and let the
 """
 
 
+class Chain:
+    """A context in which kernels wait, and then take `grain` matrices at a time through them all.
+
+    Those matrices stay in one core's cache. Only views may be taken of a result until the context
+    ends, and each kernel must have the same batch, with no matrix cut into parts.
+    """
+
+    def __init__(self, grain: int) -> None:
+        self.grain, self.succeeded = grain, False
+        self.jobs: list[bytes] = []
+        self.operands: list[Sequence[Tensor | None]] = []  # This keeps their memory.
+
+    def __enter__(self) -> "Chain":
+        _thread.chain = self
+        return self
+
+    def __exit__(self, error: object, *_: object) -> None:
+        _thread.chain = None
+        self.succeeded = error is None and _start(b"".join(self.jobs), len(self.jobs))
+
+
+class _ThreadState(threading.local):
+    chain: Chain | None = None
+
+
+_thread = _ThreadState()
+
+
 class Library:
     """The library at `path`, set to use PyTorch's threads and vectors of up to `most_bytes`."""
 
@@ -63,7 +92,7 @@ class Library:
         self.vector_bytes = compiled.isvd_configure(parallel, most_bytes)
         self._ask_for_tiles = compiled.isvd_ask_for_tiles
         self.run = compiled.isvd_run
-        self.run.argtypes = [ctypes.c_char_p]
+        self.run.argtypes = [ctypes.c_char_p, ctypes.c_int]
 
     @functools.cached_property
     def has_tiles(self) -> bool:
@@ -176,8 +205,7 @@ def _launch(
     grain: int,
     numbers: tuple[float, float, float],
 ) -> bool:
-    library, first = load(), tensors[0]
-    assert library is not None
+    first, chain = tensors[0], _thread.chain
     assert first is not None
     fields: list[int] = []
     for tensor in tensors:
@@ -191,13 +219,23 @@ def _launch(
             )
         batch_step, step = batch_step if count > 1 else 0, step if columns > 1 else 1
         fields += (tensor.data_ptr(), rows, columns, batch_step, row_step, step)
+    grain = grain if chain is None else chain.grain
     header = (kernel, first.dtype is torch.float64, threads_for(work), batch, parts, grain)
     job = _JOBS[len(tensors)].pack(*header, *numbers, *fields)
-    status = library.run(job)
+    if chain is None:
+        return _start(job, 1)
+    assert parts == 1
+    chain.jobs.append(job)
+    chain.operands.append(tensors)
+    return True
+
+
+def _start(jobs: bytes, count: int) -> bool:
+    library = load()
+    assert library is not None
+    status = library.run(jobs, count)
     if status & _OUT_OF_MEMORY:
-        raise MemoryError(
-            f"the compiled kernel {Kernel(kernel).name} could not allocate its workspace"
-        )
+        raise MemoryError("a compiled kernel could not allocate its workspace")
     return not status & _SOME_FAILED
 
 

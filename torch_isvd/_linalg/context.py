@@ -50,7 +50,9 @@ class Context:
                 torch.empty(0, dtype=dtype, device=self.device), rows, length, self
             )
         shape = (1, rows, length)
-        return torch.randn(shape, dtype=dtype, device=self.device, generator=self.generator)
+        single = torch.complex64 if dtype.is_complex else torch.float32  # Many times as quick.
+        drawn = torch.randn(shape, dtype=single, device=self.device, generator=self.generator)
+        return drawn if dtype == single else drawn.to(dtype)
 
     def perturbed(self, block: Tensor, sizes: Tensor) -> Tensor:
         """`block` plus random rows whose lengths are about `sizes`, of shape `(b, w, 1)`."""

@@ -36,6 +36,11 @@ class Dense(Matrix):
     def is_row_major(self) -> bool:
         return not is_column_major(self._tensor)
 
+    @property
+    def is_ready(self) -> bool:
+        """Whether `to_tensor` makes no copy."""
+        return self._ready
+
     def to_tensor(self) -> Tensor:
         return self._tensor if self._ready else self._panel(slice(None), slice(None))
 

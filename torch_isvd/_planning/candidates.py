@@ -35,7 +35,7 @@ class _Steps(NamedTuple):
 _STEPS = {
     Decay.FLAT: _Steps(2.5, 13, 10, 40),
     Decay.SLOW: _Steps(2, 4, 5, 6),
-    Decay.FAST: _Steps(1.5, 2, 2, 2),
+    Decay.FAST: _Steps(1.5, 2, 2, 3),
     Decay.STEEP: _Steps(1.5, 2, 2, 2),
 }
 

@@ -2,12 +2,13 @@
 
 import functools
 import math
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._linalg.blocks import eps, magnitude, tiny
+from .._linalg.chained import factor_in_one_pass
 from .._linalg.context import Context
 from .._linalg.precision import doubled_dtype
 from .._linalg.products import SKINNY_SUM, is_skinny
@@ -28,46 +29,70 @@ _SKINNY_NOISE = 1 / 40  # And this many for each term of a skinny sum, on intege
 _CLEAN_SIDE = 32  # Up to here, LAPACK's SVD gives zero values that count as zero in the derivative.
 
 
+class _Factors(NamedTuple):
+    found: Found
+    values: Tensor
+    """At least one more than are kept, if there are so many."""
+    vectors: Tensor
+    noise: float = 0.0
+    """The share of σ₁ below which a value may have been lost."""
+
+
 def decompose_directly(A: Dense, attempt: Attempt, job: Job, *, may_give_up: bool) -> Found | None:
     """`None` if `may_give_up` and the route resolves none of the matrices."""
-    request, context = job.request, job.context
-    if attempt.route is Route.GRAM:
-        G = A.gram()
-        squares, vectors, rank = _eigenpairs(G, attempt, job)
-        errors = min(A.columns, SKINNY_SUM) * _SKINNY_NOISE if is_skinny(A.rows, A.rows, G) else 0
-        leading, Uh = (
-            (squares[:, : rank + 1], vectors[:, :rank])
-            if request.keeps_tail
-            else (squares, vectors)
-        )
-        goal = job.goal(A)._replace(rank=rank)
-        errors += _GRAM_NOISE + EIGH_NOISE
-        resolved = _is_resolved(leading, errors, goal, context)
-        if may_give_up and context.reads_freely and resolved is not True and not resolved.any():
-            return None
-        found = Found(from_image(Uh, A.left(Uh), context), resolved, direct=True)
-        values = squares.clamp_min(0).sqrt() if request.derivative or job.rule else squares
+    if attempt.route is not Route.GRAM:
+        factors = _exactly(A, attempt, job)
+    elif (by_gram := _by_gram(A, attempt, job, may_give_up=may_give_up)) is None:
+        return None
     else:
-        if attempt.route is Route.SVD:
-            vectors, values, Vh = svd(A.to_tensor())
-            rank = direct_rank(lambda _: values, attempt, job) if job.rule else job.options.rank
-        else:
-            G = A.gram(doubled_dtype(A.dtype, A.device))
-            squares, vectors, rank = _eigenpairs(G, attempt, job)
-            values, vectors = squares.clamp_min(0).sqrt().to(A.dtype.to_real()), vectors.to(A.dtype)
-        if attempt.route is Route.SVD and A.columns <= _CLEAN_SIDE:
-            triplets = Triplets(vectors[:, :rank], values[:, :rank], Vh[:, :rank])
-        else:
-            triplets = _from_left_vectors(A, vectors[:, :rank], values[:, :1], context)
-        found = Found(triplets, values[:, 0].isfinite(), direct=True)
-    if request.derivative and rank < A.rows:
+        factors = by_gram
+    (found, values, vectors, noise), rank = factors, factors.found.triplets.S.shape[1]
+    if job.request.derivative and rank < A.rows:
         found.tail_values = values[:, rank:] / values[:, :1].clamp_min(tiny(values))
-        found.tail_vectors = vectors[:, rank:] if request.keeps_tail else None
+        found.tail_vectors = vectors[:, rank:] if job.request.keeps_tail else None
     if job.rule is not None and rank < A.rows:
-        # G's rounding can hide a small value altogether.
-        noise = math.sqrt(errors * eps(values)) if attempt.route is Route.GRAM else 0
         found.ceiling = torch.hypot(values[:, rank : rank + 1], noise * values[:, :1])
     return found
+
+
+def _by_gram(A: Dense, attempt: Attempt, job: Job, *, may_give_up: bool) -> _Factors | None:
+    rank, context, errors, whole = job.options.rank, job.context, _GRAM_NOISE + EIGH_NOISE, None
+    if A.batch > 1 and A.is_ready and job.rule is None and not job.request.keeps_tail:
+        whole = factor_in_one_pass(A.to_tensor(), min(rank + 1, A.rows), rank)
+    if whole is None:
+        G = A.gram()
+        squares, vectors, rank = _eigenpairs(G, attempt, job)
+        errors += min(A.columns, SKINNY_SUM) * _SKINNY_NOISE * is_skinny(A.rows, A.rows, G)
+    else:
+        squares, vectors = whole[:2]
+    has_more = job.request.keeps_tail
+    leading, Uh = (squares[:, : rank + 1], vectors[:, :rank]) if has_more else (squares, vectors)
+    resolved = _is_resolved(leading, errors, job.goal(A, rank), context)
+    if may_give_up and context.reads_freely and resolved is not True and not resolved.any():
+        return None
+    if whole is None:
+        triplets = from_image(Uh, A.left(Uh), context)
+    else:
+        triplets = Triplets(Uh, whole.lengths.cummin(1).values, whole.Vh)
+    values = squares.clamp_min(0).sqrt() if job.request.derivative or job.rule else squares
+    noise = math.sqrt(errors * eps(squares))
+    return _Factors(Found(triplets, resolved, direct=True), values, vectors, noise)
+
+
+def _exactly(A: Dense, attempt: Attempt, job: Job) -> _Factors:
+    """By the SVD, or by G in twice the precision."""
+    if attempt.route is Route.SVD:
+        vectors, values, Vh = svd(A.to_tensor())
+        rank = direct_rank(lambda _: values, attempt, job) if job.rule else job.options.rank
+    else:
+        G = A.gram(doubled_dtype(A.dtype, A.device))
+        squares, vectors, rank = _eigenpairs(G, attempt, job)
+        values, vectors = squares.clamp_min(0).sqrt().to(A.dtype.to_real()), vectors.to(A.dtype)
+    if attempt.route is Route.SVD and A.columns <= _CLEAN_SIDE:
+        triplets = Triplets(vectors[:, :rank], values[:, :rank], Vh[:, :rank])
+    else:
+        triplets = _from_left_vectors(A, vectors[:, :rank], values[:, :1], job.context)
+    return _Factors(Found(triplets, values[:, 0].isfinite(), direct=True), values, vectors)
 
 
 def _eigenpairs(G: Tensor, attempt: Attempt, job: Job) -> tuple[Tensor, Tensor, int]:

@@ -31,11 +31,11 @@ class Job(NamedTuple):
     rule: RankRule | None = None
     """It decides the rank. That of `options` is then a guess."""
 
-    def goal(self, A: Matrix) -> Goal:
+    def goal(self, A: Matrix, rank: int | None = None) -> Goal:
         """Ask after the first product, which shows whether an operator wants a gradient."""
         derivative = self.request.derivative or A.wants_gradient
         subspaces, vectors = derivative or self.request.core, derivative and not self.request.core
-        return Goal(self.options.rank, subspaces, vectors, self.options.tol, A.columns)
+        return Goal(rank or self.options.rank, subspaces, vectors, self.options.tol, A.columns)
 
     def attempts(self, after: Attempt | None = None) -> list[Attempt]:
         """Those of the plan, or those that can finish what `after` left in another plan."""

@@ -84,10 +84,9 @@ static int fix_signs(const Job *job, Index begin, Index end) {
         for (Index r = 0; r < left.rows; r++) {
             real *u = &ENTRY(left, r, 0), largest = largest_of(u, left.columns);
             Index pivot = 0;
+            while (pivot + LANES < left.columns && !any(absolute(AT(u + pivot)) >= splat(largest)) && largest == largest) pivot += LANES;
             while (ABS(u[pivot]) < largest) pivot++;
-            real sign = u[pivot] < 0 ? -1 : 1;
-            rescale(u, left.columns, sign);
-            rescale(&ENTRY(right, r, 0), right.columns, sign);
+            if (u[pivot] < 0) rescale(u, left.columns, -1), rescale(&ENTRY(right, r, 0), right.columns, -1);
         }
         copy(matrix_of(job, 0, task), transposed(left), 1);
     }

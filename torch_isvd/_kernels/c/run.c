@@ -50,30 +50,29 @@ int isvd_ask_for_tiles(void) {
 }
 
 typedef struct {
-    const Job *job;
-    Index tasks, share;
+    const Job *jobs;
+    Index count, tasks, share;
     _Atomic Index next;
     atomic_int status;
 } Queue;
 
 static void work(void *argument) {
     Queue *queue = argument;
-    Kernel *kernel = tables[queue->job->is_double][queue->job->kernel];
     for (Index begin; (begin = atomic_fetch_add(&queue->next, queue->share)) < queue->tasks;) {
         Index end = begin + queue->share < queue->tasks ? begin + queue->share : queue->tasks;
-        atomic_fetch_or(&queue->status, kernel(queue->job, begin, end));
+        for (const Job *job = queue->jobs; job < queue->jobs + queue->count; job++)
+            atomic_fetch_or(&queue->status, tables[job->is_double][job->kernel](job, begin, end));
     }
 }
 
-int isvd_run(const Job *job) {
-    Queue queue = {job, job->batch * job->parts, job->batch * job->parts, 0, 0};
-    if (job->threads > 1 && queue.tasks > job->grain && parallel) {
-        /* Several shares for each thread, so that a delayed thread holds up little. */
-        Index round = 4 * job->threads * job->grain;
-        queue.share = (queue.tasks + round - 1) / round * job->grain;
-        parallel(work, &queue, (unsigned)job->threads, 0);
-    } else if (queue.tasks > 0) {
-        work(&queue);
-    }
+/* Several jobs must have the same tasks. Each `grain` of the first then goes through them all. */
+int isvd_run(const Job *jobs, int count) {
+    Index tasks = jobs->batch * jobs->parts, round = 4 * jobs->threads * jobs->grain;
+    int is_threaded = jobs->threads > 1 && tasks > jobs->grain && parallel;
+    /* Several shares for each thread, so that a delayed thread holds up little. */
+    Index share = count > 1 ? jobs->grain : is_threaded ? (tasks + round - 1) / round * jobs->grain : tasks;
+    Queue queue = {jobs, count, tasks, share, 0, 0};
+    if (is_threaded) parallel(work, &queue, (unsigned)jobs->threads, 0);
+    else work(&queue);
     return queue.status;
 }
