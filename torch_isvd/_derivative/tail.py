@@ -112,11 +112,12 @@ def _solve_wide(
         tail.vectors is not None or _direct_pays(problem, values, tail, effort)
     )
     D = Discarded(A, Uh, Vh, unit)
-    if may_form and (is_direct or problem.profile.is_accelerator):
+    # Known vectors need only two products with D, which on a large A cost less than forming it.
+    is_known = is_direct and tail.vectors is not None and A.rows * A.columns > _KERNEL_ENTRIES
+    if may_form and (is_direct or problem.profile.is_accelerator) and not is_known:
         assert isinstance(A, Dense)
         D = FormedDiscarded(A, Uh, shares, Vh, unit)
     if is_direct:
-        assert isinstance(D, FormedDiscarded)
         x, values = _solve_directly(D, values, tail, b, c)
         Dx = D.left(x)
     else:
@@ -128,12 +129,13 @@ def _solve_wide(
 
 
 def _solve_directly(
-    D: FormedDiscarded, values: Tensor, tail: Tail, b: Tensor, c: Tensor
+    D: Discarded, values: Tensor, tail: Tail, b: Tensor, c: Tensor
 ) -> tuple[Tensor, Tensor]:
     """x, and the values as they were raised."""
     right_side = D.right(c).addcmul_(values[..., None], b)
     shifts = values.square(), 2 * values * tie_level(values), _GROWTH
     if tail.values is None or tail.vectors is None:
+        assert isinstance(D, FormedDiscarded)
         x, squares = solve_shifted(gram(D.tensor), right_side, *shifts)
     else:
         x, squares = solve_in_eigenbasis(tail.values.square(), tail.vectors, right_side, *shifts)

@@ -30,7 +30,9 @@ _MAX_PROJECTIONS = 4  # Two are the rule; one more follows each time that a row 
 # Gram-Schmidt takes a row at a time on one thread, so it wins while the block stays in the cache.
 _KERNEL_ENTRIES = 2**17
 _KERNEL_WORK = 2**23
-_ROW_BY_ROW = 48  # More rows that are nearly orthogonal already are quicker through their Gram matrix.
+_ROW_BY_ROW = (
+    48  # More rows that are nearly orthogonal already are quicker through their Gram matrix.
+)
 
 
 def orthonormalize(block: Tensor, context: Context, accuracy: float = 0.0) -> tuple[Tensor, Tensor]:

@@ -118,6 +118,9 @@ class Access(enum.Enum):
     DEAR_PASSES = "products only, each a read of a file, a message or a call of unknown cost"
 
 
+CLEAN_SVD_SIDE = 32
+"""Up to here, LAPACK's SVD gives zero values that count as zero, so its triplets need no extraction."""
+
 _CACHED_BYTES = 2**23  # A larger matrix comes from main memory at each step.
 _UNCACHED_READING = 14
 _SPLIT_READING = 36  # Splitting A's entries takes as long as this many rows.
@@ -127,7 +130,7 @@ _SPARSE_READING = 2  # A sparse product's time follows its width, even when that
 _STEP_OPS = 70
 _CHECK_OPS = 120
 _DIRECT_OPS = 50
-_SVD_OPS = 40
+_SVD_OPS = 30
 _SOLVER_OPS = 40
 
 
@@ -205,7 +208,8 @@ class Problem(NamedTuple):
     def svd_route(self, rank: int) -> float:
         reduction = 12 * self.product(self.rows) * (1 - self.rows / self.columns)  # A QR first.
         square = self._weight * self.profile.svd.seconds(self.rows, self.rows)
-        return reduction + square + self.extraction(rank) + _SVD_OPS * self.profile.operation
+        ops = _SVD_OPS if self.columns <= CLEAN_SVD_SIDE else _SVD_OPS + _DIRECT_OPS
+        return reduction + square + self.extraction(rank) + ops * self.profile.operation
 
     def solver_step(self, width: int) -> float:
         """One step of an iterative solver of the derivative's system."""

@@ -16,6 +16,7 @@ from .._linalg.small import Eigenproblem, eigh, svd
 from .._matrices.base import Scaled
 from .._matrices.dense import Dense
 from .._planning.attempt import Attempt, Route
+from .._planning.costs import CLEAN_SVD_SIDE
 from .extract import Triplets, from_image
 from .found import Found
 from .goal import Goal
@@ -26,7 +27,9 @@ from .rounding import resolves, resolves_cut, surely_resolves
 
 _GRAM_NOISE = 1.0  # Forming G adds about this many rounding errors of its norm, in two-level sums.
 _SKINNY_NOISE = 1 / 40  # And this many for each term of a skinny sum, on integer data at worst.
-_CLEAN_SIDE = 32  # Up to here, LAPACK's SVD gives zero values that count as zero in the derivative.
+_CLEAN_ERRORS = (
+    60  # Right vectors that are orthogonal to this many rounding errors at worst stay so.
+)
 
 
 class _Factors(NamedTuple):
@@ -67,13 +70,16 @@ def _by_gram(A: Dense, attempt: Attempt, job: Job, *, may_give_up: bool) -> _Fac
         squares, vectors = whole[:2]
     has_more = job.request.keeps_tail
     leading, Uh = (squares[:, : rank + 1], vectors[:, :rank]) if has_more else (squares, vectors)
-    resolved = _is_resolved(leading, errors, job.goal(A, rank), context)
+    resolved, least_share = _is_resolved(leading, errors, job.goal(A, rank), context)
     if may_give_up and context.reads_freely and resolved is not True and not resolved.any():
         return None
-    if whole is None:
-        triplets = from_image(Uh, A.left(Uh), context)
-    else:
+    if whole is not None:
         triplets = Triplets(Uh, whole.lengths.cummin(1).values, whole.Vh)
+    elif errors < _CLEAN_ERRORS * least_share:  # G's errors are small beside every kept value.
+        S = leading[:, :rank].sqrt()
+        triplets = Triplets(Uh, S, A.left(Uh / S[..., None]))
+    else:
+        triplets = from_image(Uh, A.left(Uh), context)
     values = squares.clamp_min(0).sqrt() if job.request.derivative or job.rule else squares
     noise = math.sqrt(errors * eps(squares))
     return _Factors(Found(triplets, resolved, direct=True), values, vectors, noise)
@@ -88,11 +94,13 @@ def _exactly(A: Dense, attempt: Attempt, job: Job) -> _Factors:
         G = A.gram(doubled_dtype(A.dtype, A.device))
         squares, vectors, rank = _eigenpairs(G, attempt, job)
         values, vectors = squares.clamp_min(0).sqrt().to(A.dtype.to_real()), vectors.to(A.dtype)
-    if attempt.route is Route.SVD and A.columns <= _CLEAN_SIDE:
+    if attempt.route is Route.SVD and A.columns <= CLEAN_SVD_SIDE:
         triplets = Triplets(vectors[:, :rank], values[:, :rank], Vh[:, :rank])
     else:
         triplets = _from_left_vectors(A, vectors[:, :rank], values[:, :1], job.context)
-    return _Factors(Found(triplets, values[:, 0].isfinite(), direct=True), values, vectors)
+    is_finite = job.context.reads_freely and math.isfinite(values.sum())
+    found = Found(triplets, is_finite or values[:, 0].isfinite(), direct=True)
+    return _Factors(found, values, vectors)
 
 
 def _eigenpairs(G: Tensor, attempt: Attempt, job: Job) -> tuple[Tensor, Tensor, int]:
@@ -115,8 +123,11 @@ def _from_left_vectors(A: Dense, Uh: Tensor, top: Tensor, context: Context) -> T
 
 def _is_resolved(
     squares: Tensor, errors: float, goal: Goal, context: Context
-) -> Tensor | Literal[True]:
-    """Whether the squares are in range, and the smallest clear of `errors` rounding errors."""
+) -> tuple[Tensor | Literal[True], float]:
+    """Whether the squares are in range, and the smallest clear of `errors` rounding errors.
+
+    Also the least of them over the largest in the batch, or 0 if that is not known.
+    """
     noise = errors * eps(squares)
     least = tiny(squares) ** 0.6  # Squares outside `[least, 1 / least]` leave later steps no room.
     if context.reads_freely:
@@ -124,9 +135,9 @@ def _is_resolved(
         gap = -float(squares.diff().max()) if goal.subspaces and squares.shape[1] > 1 else 0.0
         in_range = least / noise < high < 1 / least
         if in_range and surely_resolves(low / high, gap / high, noise, goal):
-            return True
+            return True, low / high
     top = squares[:, :1]
     resolved = resolves(squares, (top * noise).clamp_min_(least), goal)
     if goal.subspaces and squares.shape[1] > goal.rank:
         resolved &= resolves_cut(squares, top * noise, goal)
-    return resolved.logical_and_(top[:, 0] < 1 / least)
+    return resolved.logical_and_(top[:, 0] < 1 / least), 0.0
