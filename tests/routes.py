@@ -23,6 +23,7 @@ def _wide(candidates):
 def _narrow(width, *, is_split=False):
     def attempts(candidates):
         has_room = candidates.options.rank + 3 * width <= candidates.problem.rows
+        has_room &= not (is_split and (candidates.is_precise or not candidates.problem.can_split))
         return [candidates.narrow_lanczos(width, is_split=is_split)] * has_room + _wide(candidates)
 
     return attempts

@@ -1,6 +1,7 @@
 """Each kernel against PyTorch in float64, on odd sizes, strides and scales."""
 
 import importlib.util
+import struct
 from unittest import mock
 
 import pytest
@@ -254,6 +255,15 @@ def test_a_non_finite_matrix_gets_nan_and_leaves_the_others_alone(side, dtype, b
 def test_shapes_are_checked_before_a_pointer_is_passed(call):
     with pytest.raises(ValueError, match="shape"):
         call(randn(3, 4, 5))
+
+
+def test_a_library_built_for_another_layout_is_refused():
+    path = importlib.util.find_spec("torch_isvd._kernels._compiled").origin
+    with (
+        mock.patch.object(library, "_JOBS", [struct.Struct("q")]),
+        pytest.raises(ValueError, match="other sources"),
+    ):
+        library.Library(path)
 
 
 def test_only_plain_real_cpu_tensors_are_taken():

@@ -1,18 +1,23 @@
 """The planner's choices, where they are clear."""
 
+from unittest import mock
+
 import pytest
 import torch
 
-from torch_isvd import KolmogorovNagumo, isvd_ex
+from torch_isvd import KolmogorovNagumo, isvd, isvd_ex
+from torch_isvd._kernels import calls, library
+from torch_isvd._kernels.library import Kernel
 from torch_isvd._linalg.context import Context
 from torch_isvd._matrices.dense import Dense
+from torch_isvd._planning import plan as planning
 from torch_isvd._planning.attempt import Decay, Route
 from torch_isvd._planning.costs import ACCELERATOR, CPU, CPU_WITH_KERNELS, Access, Problem
 from torch_isvd._planning.options import Options
 from torch_isvd._planning.plan import make_plan
 from torch_isvd._stages.glance import glance
 
-from ..matrices import power_law, with_spectrum
+from ..matrices import power_law, randn, with_spectrum
 
 
 def plan(shape, rank, profile=CPU_WITH_KERNELS, access=Access.ENTRIES, limit=2**40, **options):
@@ -89,3 +94,22 @@ def test_a_slow_iteration_switches_to_the_direct_route_early():
 def test_a_glance_tells_how_fast_the_spectrum_falls(values, rank, decay):
     A = with_spectrum(values, 4, 400, 500, dtype=torch.float32)
     assert glance(Dense(A), rank, Context(0, A.device)).decay is decay
+
+
+@pytest.mark.skipif(not library.has_tiles(), reason="this processor has no AMX")
+@pytest.mark.parametrize(
+    ("power", "options", "is_split"),
+    [(0.3, {}, True), (1.5, {}, False), (0.3, {"tol": 1e-3}, False)],
+)
+def test_16_bit_products_serve_only_values_that_they_resolve(power, options, is_split):
+    values = torch.arange(1.0, 1501) ** -power
+    A = randn(2500, 1500, dtype=torch.float32) * values
+    with (
+        mock.patch.object(Problem, "split_product", return_value=0.0),
+        mock.patch.object(planning, "_cached_plan", planning._cached_plan.__wrapped__),
+        mock.patch.object(calls, "run", wraps=calls.run) as run,
+    ):
+        S = isvd(A, 100, **options).S
+    assert any(call.args[0] is Kernel.SPLIT_TWICE for call in run.call_args_list) == is_split
+    exact = torch.linalg.eigvalsh(A.double().T @ A.double()).flip(0)[:100].sqrt()
+    torch.testing.assert_close(S.double(), exact, rtol=2e-3, atol=0)

@@ -31,6 +31,7 @@ ROUTES = {
     "tiny": ((8, 6), None, {}),
     "direct": ((150, 60), "direct", {}),
     "narrow lanczos": ((120, 110), "narrow", {}),
+    "16-bit products": ((120, 110), "split", {}),
     "wide lanczos": ((120, 130), "wide", {}),
     "subspace": ((70, 90), "subspace", {}),
     "fixed subspace": ((70, 90), None, {"refine": 12}),

@@ -55,12 +55,12 @@ def eigh(matrix: Tensor, count: int | None = None, spare: int = 0) -> tuple[Tens
 
 
 class Eigenproblem:
-    """`eigh` for a caller who must see some values to know how many it wants."""
+    """`eigh` for a caller who must see some values to know how many it wants, past `guess`."""
 
-    def __init__(self, matrix: Tensor) -> None:
+    def __init__(self, matrix: Tensor, guess: int = 1) -> None:
         self._matrix, (batch, side, _) = matrix, matrix.shape
         self._reduced, self._whole = None, (matrix, matrix)
-        if side > calls.JACOBI_SIDE and kernel_pays(batch, side, 1) and library.takes(matrix):
+        if side > calls.JACOBI_SIDE and kernel_pays(batch, side, guess) and library.takes(matrix):
             self._reduced = calls.ReducedEigh(matrix)
         else:
             self._whole = eigh(matrix)

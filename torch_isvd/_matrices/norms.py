@@ -9,6 +9,7 @@ from .operator import Operator
 from .product import Product, Reduced
 from .sparse import as_entries
 
+_SHORT_ROW = 512  # `vector_norm` is quick, but on a longer row its running sum would drift.
 _PANEL_ENTRIES = 2**18  # A panel's temporaries stay in a CPU's cache.
 
 
@@ -28,9 +29,15 @@ def squared_norm(A: Tensor | Operator, unit: Tensor, mean: Tensor | None = None)
 def frobenius_norm(A: Tensor) -> Tensor:
     """Of each matrix, at any scale. It reads values, and is not for differentiating."""
     unit = torch.ones(A.shape[:-2], dtype=working_dtype(A.dtype).to_real(), device=A.device)
-    plain = _dense(A, None, None) if A.layout == torch.strided else _sparse(A, unit, None)
+    if A.layout != torch.strided:
+        plain = _sparse(A, unit, None)
+    elif A.shape[-1] <= _SHORT_ROW and A.dtype == working_dtype(A.dtype):
+        plain = torch.linalg.vector_norm(A, dim=-1).square_().sum(-1)
+    else:
+        plain = _dense(A, None, None)
     least = tiny(unit) ** 0.5
-    if bool(((plain > least) & (plain < torch.inf)).all()):
+    low, high = map(float, plain.aminmax())
+    if least < low <= high < torch.inf:
         return plain.sqrt()
     # Entries whose squares left the range are back in it after this.
     unit = unit.masked_fill(plain <= least, least * eps(unit))

@@ -11,6 +11,7 @@ SEARCH_WIDTH = 8
 """The random rows that join a warm start: one vector register, and enough to be rarely unlucky."""
 
 _NARROW_WIDTHS = (8, 16, 32, 64)  # Whole vector registers.
+_GROWING_SIDE = 768  # From here, the narrowest block would lose more at a high rank than it saves.
 _SPLIT_WIDTH = 32  # The matrix unit takes no less time for fewer rows.
 _NARROW_DEPTH = 8  # Before a restart, a narrow basis holds this many times the rank and a block.
 _WIDE_DEPTH = (
@@ -70,6 +71,8 @@ class Candidates(NamedTuple):
         if problem.access is Access.DEAR_PASSES or problem.profile.is_accelerator or not is_plain:
             return []
         widths = list(_NARROW_WIDTHS) if options.oversample is None else []
+        if self.may_grow and problem.rows >= _GROWING_SIDE:
+            widths = widths[1:]
         quick = [self.narrow_lanczos(x) for x in widths if options.rank + 3 * x <= problem.rows]
         if self.glimpse.is_shallow and not (self.is_precise or self.may_grow) and problem.can_split:
             widths = [

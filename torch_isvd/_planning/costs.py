@@ -119,7 +119,7 @@ class Access(enum.Enum):
 
 
 CLEAN_SVD_SIDE = 32
-"""Up to here, LAPACK's SVD gives zero values that count as zero, so its triplets need no extraction."""
+"""Up to here, LAPACK's SVD gives zeros that count as zero, so its triplets need no extraction."""
 
 _CACHED_BYTES = 2**23  # A larger matrix comes from main memory at each step.
 _UNCACHED_READING = 14

@@ -27,3 +27,6 @@ class RankRule(Protocol):
 
     def expected_rank(self, values: Tensor) -> int:
         """A guess at that rank, from how these values fall."""
+
+    def assured_rank(self, values: Tensor) -> int:
+        """About the least that it can be, given the energy that these values leave."""

@@ -21,6 +21,7 @@ Array = NDArray[np.float64]
 
 # What rounding leaves in the difference of two sums of squares, in eps times their size.
 _SUBTRACTION_ERROR = 8
+_STILL_RISING = 1.15  # A Ritz value that has not converged may end this many times as large.
 
 # Exponents p of the tails σⱼ² ∝ j⁻ᵖ that `extended` chooses from: flat, then steps of 10 %, from
 # one that is flat to the eye to one that is a cliff.
@@ -110,6 +111,21 @@ class Rule:
         return int(self.apply(self.spectrum(values).extended())[0].max())
 
     @np.errstate(all="ignore")
+    def assured_rank(self, values: Tensor) -> int:
+        """Further kept values hold no more than the last, and others no more than the cutoff."""
+        spectrum = self.spectrum(values)
+        most, floor = (_STILL_RISING * spectrum.ceiling) ** 2, self._floor(spectrum) ** 2
+        more = (spectrum.rest - spectrum.unseen * floor) / (most - floor)
+        if self.energy is not None:
+            lost = (1 - self.energy) * spectrum.losses()[:, :1]
+            more = np.minimum(more, (spectrum.rest - lost) / most)
+        more = np.where((most > floor) & (more > 0), np.minimum(more, spectrum.unseen), 0)
+        return values.shape[-1] + int(more.max())
+
+    def _floor(self, spectrum: Spectrum) -> Array:
+        return np.maximum(self.rtol, self.atol / spectrum.unit)
+
+    @np.errstate(all="ignore")
     def spectrum(self, S: Tensor, ceiling: Tensor | None = None) -> Spectrum:
         """A matrix that is not finite counts as zero."""
         values, unseen, zero = on_host(S), self.count - S.shape[-1], zero_share(S)
@@ -128,7 +144,7 @@ class Rule:
         error = _SUBTRACTION_ERROR * spectrum.rounding * losses[:, :1]
         most_rest = np.fmin(spectrum.rest + error, spectrum.unseen * spectrum.ceiling**2)
         following = np.minimum(np.sqrt(most_rest), spectrum.ceiling)
-        floor = np.maximum(self.rtol, self.atol / spectrum.unit)
+        floor = self._floor(spectrum)
         keep, enough = values > floor, following <= floor
         if self.energy is not None:
             # A share that is met exactly must not be missed by rounding.

@@ -107,7 +107,7 @@ def _eigenpairs(G: Tensor, attempt: Attempt, job: Job) -> tuple[Tensor, Tensor, 
     """The kept pairs with one more value, or all if the derivative wants them; and the rank."""
     rank, side, pairs = job.options.rank, G.shape[1], functools.partial(eigh, G)
     if job.rule is not None:
-        problem, real = Eigenproblem(G), job.problem.dtype.to_real()
+        problem, real = Eigenproblem(G, rank), job.problem.dtype.to_real()
         rank = direct_rank(lambda n: problem.values(n).clamp_min(0).sqrt().to(real), attempt, job)
         pairs = functools.partial(problem.pairs)
     count = side if job.request.keeps_tail else min(rank + 1, side)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._planning.attempt import Attempt
+from .._planning.attempt import Attempt, Decay, Glimpse
 from .._planning.costs import Access
 from .job import Job
 from .judge import Search, Verdict, ceiling
@@ -22,6 +22,8 @@ _MOST_GROWTH = 2  # Between looks at the values. A guess from them cannot forese
 _MARGIN = 1.1  # Spare triplets cost far less than the second verdict that a near miss needs.
 _FIRST_VALUES = 12  # Fewer cost less than asking the rule does.
 _FORMED = 2  # One in so many Ritz values of a basis is within a few percent.
+_FLAT = 0.8  # From σⱼ to σ₂ⱼ. With σⱼ = j^-0.5 it is 0.71.
+_CLIFF = 0.25  # Those above a drop to this share converge within a few steps.
 _CLEAR_DROP = 0.8  # A next value below this share of the last can be bounded without being found.
 
 
@@ -63,15 +65,20 @@ def grow(refiner: Lanczos, search: Search, attempt: Attempt, job: Job, limits: L
     least = rule.least
     refiner.advance(min(attempt.first_steps, limits.steps))
     while True:
-        count = refiner.size if refiner.is_exact else min(refiner.size, least + 1)
-        values = refiner.ritz_values(max(count, refiner.size // _FORMED)) * scale[:, 0]
+        values = _formed_values(refiner, least) * scale[:, 0]
         wanted = rule.settled_rank(values)
         if wanted is None:
             expected = max(rule.expected_rank(values), values.shape[1])
-            rank = min(with_margin(expected), _MOST_GROWTH * values.shape[1])
+            assured = rule.assured_rank(values[:, : (values.shape[1] + 1) // 2])
+            rank = min(with_margin(expected), max(_MOST_GROWTH * values.shape[1], assured))
         else:
             rank = _past_the_cut(values, wanted)
         rank = min(max(rank, least), rule.limit)
+        if (
+            values.shape[1] >= 2 * _FIRST_VALUES
+            and (values[:, -1] > _FLAT * values[:, values.shape[1] // 2]).all()
+        ):
+            job = job.assuming(Glimpse(Decay.FLAT))
         _leave_if_cheaper(refiner, attempt, job, rank)
         if (grown := job.grown(attempt, rank)) is not None:
             attempt, refiner.goal = grown, refiner.goal._replace(rank=rank)
@@ -94,6 +101,15 @@ def grow(refiner: Lanczos, search: Search, attempt: Attempt, job: Job, limits: L
         if not (passed and grown) or rule.settled_rank(values, bound) is not None:
             return Grown(verdict, passed, bound)
         least = with_margin(rank)
+
+
+def _formed_values(refiner: Lanczos, least: int) -> Tensor:
+    """The Ritz values that can be believed: the first part, and any up to the foot of a cliff."""
+    size = refiner.size
+    count = size if refiner.is_exact else min(size, max(least + 1, size // _FORMED))
+    values = refiner.ritz_values(max(count, size - refiner.width))
+    is_cliff = (values[:, count:] < _CLIFF * values[:, count - 1 : -1]).all(0).tolist()
+    return values[:, : count + (is_cliff.index(True) + 1 if any(is_cliff) else 0)]
 
 
 def _past_the_cut(values: Tensor, wanted: int) -> int:

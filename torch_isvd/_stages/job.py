@@ -9,7 +9,7 @@ from .._linalg.context import Context
 from .._linalg.precision import doubled_dtype
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense
-from .._planning.attempt import Attempt
+from .._planning.attempt import Attempt, Glimpse
 from .._planning.candidates import Candidates
 from .._planning.costs import Access, Problem, profile_for
 from .._planning.memory import device_memory, fitted
@@ -53,6 +53,11 @@ class Job(NamedTuple):
         """The job without its rule."""
         fixed = self._replace(rule=None, options=self.options._replace(rank=rank))
         return fixed.at_rank(rank) or fixed
+
+    def assuming(self, glimpse: Glimpse) -> "Job":
+        """The job, with what later plans should take the spectrum to be."""
+        candidates = self.plan.candidates._replace(glimpse=glimpse)
+        return self._replace(plan=self.plan._replace(candidates=candidates))
 
     def at_rank(self, rank: int) -> "Job | None":
         """The job planned again for a cold start, or `None` if that rank does not fit in memory."""
