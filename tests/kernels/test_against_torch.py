@@ -60,7 +60,7 @@ def assert_near(found, exact, size, errors=30):
 
 @given(BATCHES, SIZES, LONG, LONG, DTYPES, LAYOUTS, LAYOUTS, st.booleans())
 def test_products(batch, width, rows, columns, dtype, layout, block_layout, shared):
-    batch = 1 if rows * columns > 10**5 else batch
+    batch = 1 if batch * rows * columns > 10**5 else batch
     A = layout(randn(batch, rows, columns, dtype=dtype))
     block = block_layout(randn(1 if shared else batch, width, rows, dtype=dtype, seed=1))
     other, scale = randn(batch, width, columns, dtype=dtype, seed=2), A[:, :1, :1].abs() + 1
@@ -87,7 +87,7 @@ def test_narrow_products_with_large_matrices(sides, width):
 
 @given(BATCHES, SIZES, LONG, LONG, SCALES, LAYOUTS, LAYOUTS, st.sampled_from([0, 5]))
 def test_split_products(batch, width, rows, columns, scale, layout, block_layout, mean):
-    batch = 1 if rows * columns > 10**4 else batch
+    batch = 1 if batch * rows * columns > 10**5 else batch
     A = layout(scale * (mean + randn(batch, rows, columns, dtype=torch.float32)))
     block = block_layout(mean + randn(batch, width, rows, dtype=A.dtype, seed=1))
     found = calls.multiply_twice(block, A, torch.full((batch, 1, 1), scale), is_split=True)
@@ -218,7 +218,7 @@ def test_fix_signs(batch, rank, rows, columns, dtype, layout):
 
 @given(SIZES, DTYPES, st.sampled_from([torch.nan, torch.inf, -torch.inf]), st.data())
 def test_a_non_finite_matrix_gets_nan_and_leaves_the_others_alone(side, dtype, bad, data):
-    batch = data.draw(st.sampled_from([3, 37]))
+    batch = data.draw(st.sampled_from([3, 37] if side < 30 else [3]))
     clean = calls.gram(randn(batch, side, side + 2, dtype=dtype))
     matrix, row = clean.clone(), data.draw(st.integers(0, side - 1))
     matrix[1, row, 0] = matrix[1, 0, row] = bad

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 
-from .._planning.attempt import Attempt
+from .._planning.attempt import Attempt, Start
 from .._progress import progress
 from .judge import Search, Verdict, judge, ritz_count
 from .refiners.base import Refiner
@@ -46,8 +46,8 @@ def refine(
 
 def _steps_to_take(needed: int, refiner: Refiner, attempt: Attempt) -> int:
     """Before the next verdict, when the judge forecasts that `needed` would do."""
-    if refiner.context.reads_freely:
-        # Early on, the gaps look too wide, and so the forecast is too short.
+    if refiner.context.reads_freely and attempt.start is not Start.CHECKED:
+        # Early in a cold start, the gaps look too wide, and so the forecast is too short.
         short_of_usual = attempt.steps - 1 - refiner.steps
         needed = max(needed, min(3 * (needed - 1), 2 * needed, short_of_usual))
         needed = min(needed, max(_TRUSTED_STEPS, refiner.steps // 2))
