@@ -19,6 +19,15 @@ from .one_liners import EQUAL_BELOW, full_svd
 from .workloads import synthetic, value_error, workload
 
 
+COMPILED = [
+    ((32, 128, 64), 8),
+    ((16, 96, 48), 6),
+    ((4, 300, 200), 12),
+    ((256, 128, 128), 8),
+    ((1024, 64, 64), 4),
+]
+
+
 def ms(time: float) -> str:
     return f"{time * 1e3:.0f}"
 
@@ -30,14 +39,18 @@ def _compiled(shape: tuple[int, int, int], rank: int):
     calls |= {f"{key}+": torch.compile(call, fullgraph=True) for key, call in calls.items()}
     with fresh_cache():
         compiling = seconds(calls["fixed+"])
-    times = [f"{1e3 * time:.1f}" for time in interleaved(calls, 30).values()]
+    best = interleaved(calls, 300, budget=1)
+    times = [
+        *(f"{1e3 * time:.1f}" for time in best.values()),
+        f"{best['fixed'] / best['fixed+']:.2f}",
+    ]
     return ["{} × {} × {}, {}".format(*shape, rank), *times, f"{compiling:.0f}"]
 
 
 def compiled():
     times = ["Default, ms", "`refine=4`, ms", "Default compiled, ms", "`refine=4` compiled, ms"]
-    yield ["Shape, rank", *times, "Compiling, s"]
-    for shape, rank in [((32, 128, 64), 8), ((256, 128, 128), 8), ((1024, 64, 64), 4)]:
+    yield ["Shape, rank", *times, "Its gain", "Compiling, s"]
+    for shape, rank in COMPILED:
         yield _compiled(shape, rank)
 
 

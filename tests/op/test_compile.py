@@ -9,7 +9,7 @@ from torch._dynamo.backends.common import aot_autograd
 from torch._dynamo.testing import CompileCounterWithBackend
 from torch._subclasses import FakeTensorMode
 
-from torch_isvd import KolmogorovNagumo, isvd, isvd_ex, isvdvals, low_rank
+from torch_isvd import KolmogorovNagumo, isvd, isvd_ex, isvdvals, low_rank, pca
 from torch_isvd._op.custom_ops import Given, System
 from torch_isvd._planning.options import Options, Request
 from torch_isvd.nn import ISVD, LowRankProjection
@@ -80,6 +80,27 @@ def test_fixed_work_is_traced_and_keeps_the_contract(shape, name):
     assert ((S - eager.S).abs() <= 1e-3 * eager.S + 1e-5 * eager.S[:, :1])[:-1].all()
     for index in eager.info.converged.nonzero()[:, 0]:
         check_factors(A[index], RANK, U[index], S[index], Vh[index])
+
+
+@pytest.mark.parametrize(
+    ("A", "rank"),
+    [
+        (decaying(2, 50, 60, dtype=torch.bfloat16), 4),
+        (decaying(3, 80, 60)[:, ::2, ::3], 20),
+        (decaying(140, 150, dtype=torch.float32).expand(2, -1, -1), 100),
+        (decaying(40_000, 9, dtype=torch.float32), 1),
+    ],
+    ids=["bfloat16", "strided, full rank", "expanded, high rank", "long"],
+)
+def test_traced_work_on_unusual_input(A, rank):
+    def both(A):
+        return tuple(isvd(A, rank, refine=3)), pca(A, rank, refine=3).S
+
+    (factors, centered), ops = called_ops(both, A)
+    assert "truncated_svd" not in ops
+    check_factors(A, rank, *factors)
+    exact = torch.linalg.svdvals(A.double() - A.double().mean(-2, keepdim=True))[..., :rank]
+    torch.testing.assert_close(centered.double(), exact, rtol=1e-2, atol=1e-6)
 
 
 @pytest.mark.parametrize("shape", [(3, 2, 70, 40), (150, 140)])

@@ -149,9 +149,8 @@ def describe() -> str:
         return "PyTorch alone (the compiled kernels were not built)"
     if not _is_on():
         return "PyTorch alone (the compiled kernels cannot share this PyTorch's threads)"
-    return (
-        f"compiled kernels ({_INSTRUCTIONS[library.vector_bytes]}{' and AMX' * library.has_tiles})"
-    )
+    instructions = _INSTRUCTIONS[library.vector_bytes] + " and AMX" * library.has_tiles
+    return f"compiled kernels ({instructions})"
 
 
 def lanes(dtype: torch.dtype) -> int:

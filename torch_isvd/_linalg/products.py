@@ -14,7 +14,7 @@ from .._kernels import calls, library
 from .blocks import LONG_SUM, is_column_major
 from .opaque import opaque
 
-# Past these sizes BLAS runs at full speed, and can use wider vectors than the kernels have.
+# Past these sizes BLAS runs at full speed, and blocks its work for the caches better.
 _KERNEL_WIDTH = 96
 _KERNEL_SIDE = 1024
 
@@ -58,7 +58,6 @@ def multiply_twice(
 
     `image`, if given, receives `block @ A / scale`. `is_split` allows the kernels' 16-bit products.
     """
-
     if A.shape[2] > LONG_SUM:
         return _in_panels(
             A.shape[2],

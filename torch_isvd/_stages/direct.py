@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import torch
@@ -27,9 +28,7 @@ from .rounding import resolves, resolves_cut, surely_resolves
 
 _GRAM_NOISE = 1.0  # Forming G adds about this many rounding errors of its norm, in two-level sums.
 _SKINNY_NOISE = 1 / 40  # And this many for each term of a skinny sum, on integer data at worst.
-_CLEAN_ERRORS = (
-    60  # Right vectors that are orthogonal to this many rounding errors at worst stay so.
-)
+_CLEAN_ERRORS = 30  # Right vectors are left as they are if their skew is at most this many errors.
 
 
 class _Factors(NamedTuple):
@@ -105,11 +104,12 @@ def _exactly(A: Dense, attempt: Attempt, job: Job) -> _Factors:
 
 def _eigenpairs(G: Tensor, attempt: Attempt, job: Job) -> tuple[Tensor, Tensor, int]:
     """The kept pairs with one more value, or all if the derivative wants them; and the rank."""
-    rank, side, pairs = job.options.rank, G.shape[1], functools.partial(eigh, G)
+    rank, side = job.options.rank, G.shape[1]
+    pairs: Callable[[int, int], tuple[Tensor, Tensor]] = functools.partial(eigh, G)
     if job.rule is not None:
         problem, real = Eigenproblem(G, rank), job.problem.dtype.to_real()
         rank = direct_rank(lambda n: problem.values(n).clamp_min(0).sqrt().to(real), attempt, job)
-        pairs = functools.partial(problem.pairs)
+        pairs = problem.pairs
     count = side if job.request.keeps_tail else min(rank + 1, side)
     return *pairs(count, 0 if job.request.keeps_tail else count - rank), rank
 
