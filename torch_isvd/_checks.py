@@ -37,8 +37,11 @@ def check_number(
 
 
 def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
-    sizes = zip(shape[::-1], target[::-1], strict=False)
-    return len(shape) <= len(target) and all(own == 1 or own == size for own, size in sizes)
+    # PyTorch 2.9 cannot compile a `zip` of unequal lengths.
+    extra = len(target) - len(shape)
+    return extra >= 0 and all(
+        size == 1 or size == target[extra + i] for i, size in enumerate(shape)
+    )
 
 
 def _unwrapped(value: object) -> object:

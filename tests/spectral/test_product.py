@@ -113,3 +113,9 @@ def test_compiled_mapped_and_under_autocast():
 def test_bad_factors(B, C, error, message):
     with pytest.raises(error, match=message):
         Product(B, C)
+
+
+def test_compiles_with_batches_that_broadcast():
+    B, C = randn(3, 9, 4), randn(4, 7, seed=1)
+    values = torch.compile(lambda B, C: isvdvals(Product(B, C), 2), fullgraph=True, backend="eager")
+    torch.testing.assert_close(values(B, C), torch.linalg.svdvals(B @ C)[:, :2])

@@ -36,7 +36,7 @@ class Product(Operator):
         check_dtype("B", B.dtype)
         check_dtype("C", C.dtype)
         mismatch = "B and C must have shapes (*, m, r) and (*, r, n) with batches that broadcast"
-        sizes = zip(B.shape[:-2][::-1], C.shape[:-2][::-1], strict=False)
+        sizes = [(B.shape[dim], C.shape[dim]) for dim in range(-min(B.ndim, C.ndim), -2)]
         clash = any(b != c and b != 1 and c != 1 for b, c in sizes)
         if B.ndim < 2 or C.ndim < 2 or B.shape[-1] != C.shape[-2] or clash:
             raise ValueError(f"{mismatch}, got {tuple(B.shape)} and {tuple(C.shape)}")

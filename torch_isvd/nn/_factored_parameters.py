@@ -93,7 +93,10 @@ def _subclass(base: Any, names: tuple[str, ...]) -> Any:
     def reduce(self: Any, protocol: int) -> Any:
         return _new, (base, names), self.__getstate__()
 
-    members = {name: property(functools.partial(_view, name=name)) for name in names}
+    def weight(name: str) -> property:
+        return property(lambda self: _view(self, name))  # PyTorch 2.9 cannot compile a partial.
+
+    members = {name: weight(name) for name in names}
     methods = {"forward": forward, "__setattr__": set_attribute, "__reduce_ex__": reduce}
     return type(base.__name__, (base,), {**members, **methods, "__module__": base.__module__})
 
