@@ -106,7 +106,7 @@ class CompressionReport:
         names = [layer.name for layer in self.layers]
         kept.barh(names, [x.parameters_after / max(x.parameters_before, 1) for x in self.layers])
         error.barh(names, [layer.error for layer in self.layers], color="tab:red")
-        kept.set(xlabel="share of parameters kept", ylim=(count - 0.4, -0.6))
+        kept.set(xlabel="share of parameters kept", ylabel="layer", ylim=(count - 0.4, -0.6))
         kept.tick_params(axis="y", labelsize=8)
         error.set(xlabel="relative error")
         return figure

@@ -10,6 +10,8 @@ from .. import _backend
 from .._graphs import is_tracing
 from .opaque import opaque
 
+_KEPT_ENTRIES = 2**14  # All the kept blocks together then take a few megabytes at most.
+
 
 class Context:
     """With a `seed` of `None`, the device's global generator is used.
@@ -63,5 +65,12 @@ class Context:
 
 @opaque(lambda _, rows, length, __: [(1, rows, length)])
 def gaussian_block(like: Tensor, rows: int, length: int, context: Context) -> Tensor:
-    """A graph cannot hold a generator."""
-    return context.gaussian(rows, length, like.dtype)
+    """A graph cannot hold a generator. Its seed is fixed, so a small block is drawn only once."""
+    if not like.is_cpu or rows * length > _KEPT_ENTRIES:
+        return context.gaussian(rows, length, like.dtype)
+    return _drawn(context.seed, rows, length, like.dtype).clone()
+
+
+@functools.lru_cache(maxsize=64)
+def _drawn(seed: int, rows: int, length: int, dtype: torch.dtype) -> Tensor:
+    return Context(seed, torch.device("cpu")).gaussian(rows, length, dtype)

@@ -35,11 +35,11 @@ def opaque(
         kinds = typing.get_type_hints(function)
         count = max(len(typing.get_args(kinds.pop("return"))), 1)
         names = [name for name, kind in kinds.items() if kind is Tensor]
-        other_kinds = list(kinds.values())[len(names) :]
+        readers = [getattr(kind, "from_plain", None) for kind in kinds.values()][len(names) :]
 
         def others(text: str, first: Tensor) -> list[Any]:
-            pairs = zip(other_kinds, parsed(text), strict=False)
-            return [k.from_plain(x, first) if hasattr(k, "from_plain") else x for k, x in pairs]
+            pairs = zip(readers, parsed(text), strict=False)
+            return [read(x, first) if read else x for read, x in pairs]
 
         def kernel(first: Tensor, *rest: Any) -> Any:
             with beneath_autograd(), full_precision(first.device):

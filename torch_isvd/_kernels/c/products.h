@@ -3,7 +3,10 @@
 /* The inner products of x with `count` rows, summed in two levels. */
 INLINE void dots(int count, real *results, const real *x, View rows) {
     for (int r = 0; r < count; r++) results[r] = 0;
-    for (Index i = 0; i < rows.columns;) {
+    Index i = 0;
+    for (; rows.columns <= SHORT_ROW && i < rows.columns; i++)
+        for (int r = 0; r < count; r++) results[r] += x[i] * ENTRY(rows, r, i);
+    while (i < rows.columns) {
         vec sums[4] = {{0}};
         Index stop = least(i + 32 * LANES, rows.columns);
         for (; i + LANES <= stop; i += LANES)

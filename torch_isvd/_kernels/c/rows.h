@@ -5,6 +5,8 @@ INLINE void remove_parts(int count, real *x, View rows, real *weights) {
     real sizes[4];
     dots(count, sizes, x, rows);
     Index i = 0;
+    for (; rows.columns <= SHORT_ROW && i < rows.columns; i++)
+        for (int r = 0; r < count; r++) x[i] -= sizes[r] * ENTRY(rows, r, i);
     for (; i + LANES <= rows.columns; i += LANES) {
         vec rest = AT(x + i);
         for (int r = 0; r < count; r++) rest -= sizes[r] * AT(&ENTRY(rows, r, 0) + i);

@@ -50,9 +50,13 @@ INLINE View in_lanes(vec *z, Index count, Index length) {
     return (View){(real *)z, count, length, 1, LANES};
 }
 
+/* Rows up to this long go entry by entry. A load would wait for a partial store just before it. */
+enum { SHORT_ROW = 4 };
+
 /* to = factor * from. They may be the same. */
 INLINE void scaled(real *to, const real *from, Index length, real factor) {
     Index i = 0;
+    for (; length <= SHORT_ROW && i < length; i++) to[i] = factor * from[i];
     for (; i + LANES <= length; i += LANES) AT(to + i) = factor * AT(from + i);
     if (i < length) store_some(to + i, factor * load_some(from + i, length - i), length - i);
 }
