@@ -18,7 +18,6 @@ from .measure import NUMPY_PAUSE, interleaved, machine, peak_bytes, print_table,
 from .one_liners import EQUAL_BELOW, full_svd
 from .workloads import synthetic, value_error, workload
 
-
 COMPILED = [
     ((32, 128, 64), 8),
     ((16, 96, 48), 6),
