@@ -12,20 +12,27 @@ import torch
 LIBRARY = torch.library.Library("torch_isvd", "FRAGMENT")
 _TAGS = (torch.Tag.cudagraph_unsafe, torch.Tag.needs_exact_strides)  # type: ignore[attr-defined]
 
-_thread = threading.local()
+
+class ThreadFlag(threading.local):
+    """Off, except in a thread that is inside `switched_on`."""
+
+    is_on = False
+
+    @contextlib.contextmanager
+    def switched_on(self) -> Iterator[None]:
+        before, self.is_on = self.is_on, True
+        try:
+            yield
+        finally:
+            self.is_on = before
+
+
+_TRACING = ThreadFlag()
+tracing = _TRACING.switched_on
 
 
 def is_tracing() -> bool:
-    return getattr(_thread, "is_tracing", False)
-
-
-@contextlib.contextmanager
-def tracing() -> Iterator[None]:
-    before, _thread.is_tracing = is_tracing(), True
-    try:
-        yield
-    finally:
-        _thread.is_tracing = before
+    return _TRACING.is_on
 
 
 def register(schema: str, kernel: Callable[..., Any], shapes: Callable[..., Any]) -> Any:

@@ -16,5 +16,5 @@ def decompose(*arguments: Any) -> tuple[Tensor | None, ...]:
     The compiler's later stages see through it, down to the registered op or, for fixed work, to
     the primitives.
     """
-    with traced.allowed():
+    with traced.ALLOWED.switched_on():
         return tuple(functions.decompose(*named_arguments(arguments)))

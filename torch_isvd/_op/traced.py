@@ -3,14 +3,10 @@
 The graph then does no planning and no checking when it runs, and its small steps are fused.
 """
 
-import contextlib
-import threading
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
-from .._graphs import tracing
+from .._graphs import ThreadFlag, tracing
 from .._planning.options import Options, Request
 from .._stages.batches import decompose_dense, is_one_chunk, warm_start
 from .._stages.outcome import Outcome
@@ -19,21 +15,12 @@ from .._torch_private import is_transforming
 _MOST_STEPS = 12  # Each is unrolled, and adds about a second of compiling.
 _MOST_ENTRIES = 2**21  # Of one matrix. On a larger one, the small steps are too few to matter.
 
-_thread = threading.local()
-
-
-@contextlib.contextmanager
-def allowed() -> Iterator[None]:
-    """Around a call that `torch.compile` makes. An exported graph keeps the one op."""
-    before, _thread.is_allowed = getattr(_thread, "is_allowed", False), True
-    try:
-        yield
-    finally:
-        _thread.is_allowed = before
+ALLOWED = ThreadFlag()
+"""On around a call that `torch.compile` makes. An exported graph keeps the one op."""
 
 
 def pays(A: Tensor, options: Options, request: Request) -> bool:
-    if not getattr(_thread, "is_allowed", False) or torch.compiler.is_exporting():
+    if not ALLOWED.is_on or torch.compiler.is_exporting():
         return False
     if is_transforming() or any(isinstance(x, torch.SymInt) for x in (*A.shape, *options)):
         return False
@@ -43,7 +30,7 @@ def pays(A: Tensor, options: Options, request: Request) -> bool:
         is_usual
         and (options.tol, options.max_memory, request.info) == (None, None, False)
         and 0 < (options.refine or 0) <= _MOST_STEPS
-        and 0 < A.shape[-2] * A.shape[-1] <= _MOST_ENTRIES
+        and A.shape[-2] * A.shape[-1] <= _MOST_ENTRIES
         and A.numel() * options.rank > 0
         and not (A.is_complex() or A.is_meta)  # Inductor generates no complex code.
         and is_one_chunk(A, options, request)

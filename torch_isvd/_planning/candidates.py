@@ -73,12 +73,10 @@ class Candidates(NamedTuple):
         widths = list(_NARROW_WIDTHS) if options.oversample is None else []
         if self.may_grow and problem.rows >= _GROWING_SIDE:
             widths = widths[1:]
-        quick = [self.narrow_lanczos(x) for x in widths if options.rank + 3 * x <= problem.rows]
+        widths = [x for x in widths if options.rank + 3 * x <= problem.rows]
+        quick = [self.narrow_lanczos(x) for x in widths]
         if self.glimpse.is_shallow and not (self.is_precise or self.may_grow) and problem.can_split:
-            widths = [
-                x for x in widths if x >= _SPLIT_WIDTH and options.rank + 3 * x <= problem.rows
-            ]
-            quick += [self.narrow_lanczos(x, is_split=True) for x in widths]
+            quick += [self.narrow_lanczos(x, is_split=True) for x in widths if x >= _SPLIT_WIDTH]
         is_plain = options.is_automatic and not (self.is_precise or self.may_grow)
         if problem.access is Access.ENTRIES and is_plain:
             quick.append(self.subspace(_STEPS[self.glimpse.decay].subspace))

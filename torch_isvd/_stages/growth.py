@@ -79,8 +79,9 @@ def grow(refiner: Lanczos, search: Search, attempt: Attempt, job: Job, limits: L
             and (values[:, -1] > _FLAT * values[:, values.shape[1] // 2]).all()
         ):
             job = job.assuming(Glimpse(Decay.FLAT))
-        _leave_if_cheaper(refiner, attempt, job, rank)
-        if (grown := job.grown(attempt, rank)) is not None:
+        grown = job.grown(attempt, rank)
+        _leave_if_cheaper(refiner, attempt, grown, job, rank)
+        if grown is not None:
             attempt, refiner.goal = grown, refiner.goal._replace(rank=rank)
             refiner.capacity = max(refiner.capacity, attempt.capacity)
             limits = limits._replace(fallback_cost=job.direct_cost(rank) / job.problem.batch)
@@ -122,12 +123,13 @@ def _past_the_cut(values: Tensor, wanted: int) -> int:
     return wanted + int(torch.count_nonzero((spare > _CLEAR_DROP * last).any(0)))
 
 
-def _leave_if_cheaper(refiner: Lanczos, attempt: Attempt, job: Job, rank: int) -> None:
-    """Raise `Outgrown` if a new start for `rank` beats going on."""
+def _leave_if_cheaper(
+    refiner: Lanczos, attempt: Attempt, onward: Attempt | None, job: Job, rank: int
+) -> None:
+    """Raise `Outgrown` if a new start for `rank` beats going `onward` from `attempt`."""
     if rank <= job.options.rank or refiner.is_exact:
         return
-    onward, fresh = job.grown(attempt, rank), job.at_rank(rank)
-    if fresh is None:
+    if (fresh := job.at_rank(rank)) is None:
         return
     first = fresh.plan.attempts[0]
     spent = (refiner.steps + 1.5) * attempt.step_cost  # With the sketches.
