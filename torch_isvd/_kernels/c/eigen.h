@@ -18,8 +18,10 @@ static vec eigenvalues(const Tridiagonal *t, Index first) {
 
 static int are_eigenvectors(const Reduction *q, View vectors, const real *values) {
     for (Index first = 0; first < vectors.rows; first += LANES) {
-        View rows = rows_of(vectors, first, LANES); /* Spare lanes are zero, and pass. */
-        if (any(~is_eigenvector(&q->t, to_lanes(q, rows), load_some(values + first, rows.rows)))) return 0;
+        View rows = rows_of(vectors, first, LANES);
+        mask passed = is_eigenvector(&q->t, to_lanes(q, rows), load_some(values + first, rows.rows));
+        for (int lane = 0; lane < rows.rows; lane++)
+            if (!passed[lane]) return 0;
     }
     return 1;
 }

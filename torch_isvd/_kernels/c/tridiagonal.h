@@ -79,13 +79,14 @@ INLINE vec shift_for(const Tridiagonal *t, vec value, vec before) {
     return choose(before - value < tie, value + tie, value);
 }
 
-/* Where the unit vector z is an eigenvector for `value`. */
+/* Where z is a unit eigenvector for `value`. The length counts, since a zero vector has no residual. */
 static mask is_eigenvector(const Tridiagonal *t, const vec *z, vec value) {
     vec squares = {0}, limit = ACCEPTED * EPS * t->norm;
+    mask is_unit = absolute(lanes_dot(z, z, t->side) - 1) < splat(0.5);
     for (Index i = 0; i < t->side; i++) {
         vec residual = (t->diagonal[i] - value) * z[i] + t->beside[i] * z[i - (i > 0)] +
                        t->beside[i + 1] * z[i + (i + 1 < t->side)];
         squares += residual * residual;
     }
-    return squares <= limit * limit;
+    return is_unit & (squares <= limit * limit);
 }

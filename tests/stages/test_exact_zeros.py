@@ -1,0 +1,15 @@
+"""Ordinary data with many exact zeros, on which eigensolvers break down."""
+
+import pytest
+import torch
+from torch.nn.functional import one_hot
+
+from torch_isvd import isvd
+
+from ..contract import check_factors
+
+
+@pytest.mark.parametrize("rank", [3, 8])
+def test_a_batch_of_one_hot_rows(rank):
+    A = one_hot(torch.randint(64, (256, 40)), 64).float()
+    check_factors(A, rank, *isvd(A, rank))
