@@ -7,9 +7,17 @@ from torch.nn.functional import one_hot
 from torch_isvd import isvd
 
 from ..contract import check_factors
+from ..routes import backend
 
 
 @pytest.mark.parametrize("rank", [3, 8])
 def test_a_batch_of_one_hot_rows(rank):
     A = one_hot(torch.randint(64, (256, 40)), 64).float()
     check_factors(A, rank, *isvd(A, rank))
+
+
+@pytest.mark.parametrize("choice", ["", "torch"])
+def test_a_pruned_weight_at_a_high_rank(choice):
+    A = torch.randn(600, 800) * (torch.rand(600, 1) < 0.2)
+    with backend(choice):
+        check_factors(A, 256, *isvd(A, 256))

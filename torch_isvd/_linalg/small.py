@@ -94,13 +94,17 @@ def torch_eigh(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
             values, vectors = torch.linalg.eigh(matrix)
             return values[:, -count:].flip(1), vectors.mH[:, -count:].flip(1)
     device, (matrix, size) = matrix.device, _normalised(matrix)
+    # Single-precision LAPACK can fail to converge on a matrix with scattered zero rows.
+    dtype = matrix.dtype
+    if not _backend.is_accelerator(device):
+        matrix = matrix.to(doubled_dtype(dtype, device) or dtype)
     if matrix.shape[0] <= _MAX_EIGH_BATCH:
         values, vectors = torch.linalg.eigh(matrix)
     else:
         parts = [torch.linalg.eigh(part) for part in matrix.split(_MAX_EIGH_BATCH)]
         values, vectors = map(torch.cat, zip(*parts, strict=True))
     values, vectors = values[:, -count:].flip(1), vectors.mH[:, -count:].flip(1)
-    return values.to(device) * size, vectors.to(device)
+    return values.to(device, size.dtype) * size, vectors.to(device, dtype)
 
 
 def graded_eigh(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
