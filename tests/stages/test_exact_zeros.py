@@ -4,9 +4,10 @@ import pytest
 import torch
 from torch.nn.functional import one_hot
 
-from torch_isvd import isvd
+from torch_isvd import isvd, low_rank
 
 from ..contract import check_factors
+from ..matrices import gradient
 from ..routes import backend
 
 
@@ -21,3 +22,11 @@ def test_a_pruned_weight_at_a_high_rank(choice):
     A = torch.randn(600, 800) * (torch.rand(600, 1) < 0.2)
     with backend(choice):
         check_factors(A, 256, *isvd(A, 256))
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.float32])
+def test_the_gradient_of_a_matrix_with_scattered_zero_rows_is_finite(dtype):
+    with backend("torch"):
+        for _ in range(100):
+            A = torch.randn(64, 96, dtype=dtype) * (torch.rand(64, 1) < 0.2)
+            assert gradient(lambda A: low_rank(A, 2).real.sum(), A).isfinite().all()

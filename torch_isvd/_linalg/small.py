@@ -92,7 +92,8 @@ def torch_eigh(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     if _is_harmless(matrix):
         with contextlib.suppress(RuntimeError):
             values, vectors = torch.linalg.eigh(matrix)
-            return values[:, -count:].flip(1), vectors.mH[:, -count:].flip(1)
+            if _is_harmless(vectors):  # LAPACK can return NaN without reporting an error.
+                return values[:, -count:].flip(1), vectors.mH[:, -count:].flip(1)
     device, (matrix, size) = matrix.device, _normalised(matrix)
     # Single-precision LAPACK can fail to converge on a matrix with scattered zero rows.
     dtype = matrix.dtype
