@@ -7,7 +7,7 @@ from torch.nn.functional import one_hot
 from torch_isvd import isvd, low_rank
 
 from ..contract import check_factors
-from ..matrices import gradient
+from ..matrices import exact_svd, gradient, product
 from ..routes import backend
 
 
@@ -30,3 +30,11 @@ def test_the_gradient_of_a_matrix_with_scattered_zero_rows_is_finite(dtype):
         for _ in range(100):
             A = torch.randn(64, 96, dtype=dtype) * (torch.rand(64, 1) < 0.2)
             assert gradient(lambda A: low_rank(A, 2).real.sum(), A).isfinite().all()
+
+
+@pytest.mark.parametrize("factor", [0.0, torch.nan])
+def test_a_float64_batch_with_one_degenerate_matrix_has_a_gradient(factor):
+    A = torch.randn(2, 8, 8, dtype=torch.float64)
+    A[0] *= factor
+    exact = gradient(lambda A: product(*exact_svd(A, 2)).sum(), A[1])
+    torch.testing.assert_close(gradient(lambda A: low_rank(A, 2).sum(), A)[1], exact)

@@ -50,7 +50,8 @@ def decompose_directly(A: Dense, attempt: Attempt, job: Job, *, may_give_up: boo
         factors = by_gram
     (found, values, vectors, noise), rank = factors, factors.found.triplets.S.shape[1]
     if job.request.derivative and rank < A.rows:
-        found.tail_values = values[:, rank:] / values[:, :1].clamp_min(tiny(values))
+        tail = values[:, rank:] if job.request.keeps_tail else values[:, rank : rank + 1]
+        found.tail_values = tail / values[:, :1].clamp_min(tiny(values))
         found.tail_vectors = vectors[:, rank:] if job.request.keeps_tail else None
     if job.rule is not None and rank < A.rows:
         found.ceiling = torch.hypot(values[:, rank : rank + 1], noise * values[:, :1])
