@@ -1,4 +1,4 @@
-"""How `files/` was written. Run it only with commit 13a4397 on the path, never with later code."""
+"""How `0.1.0/` was written. Run it only with commit 13a4397 on the path, never with later code."""
 
 import sys
 from pathlib import Path

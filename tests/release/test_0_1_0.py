@@ -9,9 +9,9 @@ import torch_isvd
 
 from ..contract import check_factors
 from ..matrices import exact_svd, gradient, product, relative_error
-from .write_files import constrained, factored, matrix
+from .write_0_1_0 import constrained, factored, matrix
 
-FILES = Path(__file__).parent / "files"
+FILES = Path(__file__).parent / "0.1.0"
 A, TOKENS = matrix(), torch.arange(10).view(2, 5)
 TRUNCATED = product(*exact_svd(A, 3))
 
