@@ -13,10 +13,10 @@ import torch
 from torch import nn
 from transformers import AutoModel, AutoModelForCausalLM, AutoTokenizer
 
+from testkit.data import lee_lines, minilm_folder, package_folder
 from torch_isvd import compress, save
 from torch_isvd.nn import LowRankLinear
 
-from .data import lee_lines, minilm_folder, package_folder
 from .measure import interleaved, machine, print_table, seconds
 from .resident import resident_growth
 

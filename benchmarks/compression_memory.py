@@ -8,8 +8,8 @@ from transformers import AutoModelForCausalLM, LlamaConfig
 
 from torch_isvd import compress
 from torch_isvd._cli.options import byte_size
-from torch_isvd._compression.budget import Size
-from torch_isvd._compression.memory import Need, least_bytes
+from torch_isvd._models.factorize.budget import Size
+from torch_isvd._models.factorize.memory import Need, least_bytes
 
 from .measure import machine, print_table, seconds
 from .resident import resident_growth

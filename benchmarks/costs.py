@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy.optimize import nnls
 
-from tests.routes import backend
+from testkit.routes import backend
 from torch_isvd._kernels import calls
 from torch_isvd._kernels.library import Kernel
 from torch_isvd._linalg.context import Context

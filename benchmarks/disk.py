@@ -10,9 +10,9 @@ import dask.array
 import numpy as np
 import torch
 
+from testkit.hadamard import transform
 from torch_isvd import Direct, decompose_file
 
-from .hadamard import transform
 from .measure import machine, print_table, seconds
 from .workloads import value_error
 

@@ -1,11 +1,9 @@
 """Timing, memory and tables, shared by the benchmarks."""
 
-import math
 import os
 import platform
 import time
 from collections.abc import Callable, Iterable, Mapping
-from random import Random
 
 import torch
 
@@ -13,10 +11,6 @@ from torch_isvd._kernels import library
 
 NUMPY_PAUSE = 0.3
 """After a call, NumPy's BLAS threads spin for a while, and would slow whoever is timed next."""
-
-
-def log_uniform(random: Random, low: float, high: float) -> float:
-    return math.exp(random.uniform(math.log(low), math.log(high)))
 
 
 def seconds(call: Callable[[], object], device: str = "cpu") -> float:
@@ -42,23 +36,6 @@ def interleaved(
                 time.sleep(pause)
                 times[name].append(seconds(call, device))
     return {name: min(values) for name, values in times.items()}
-
-
-def peak_bytes(call: Callable[[], object], device: str = "cpu") -> int:
-    """The most that PyTorch had allocated during the call, results included."""
-    if device != "cpu":
-        torch.accelerator.reset_peak_memory_stats()
-        before = torch.accelerator.memory_allocated()
-        call()
-        return torch.accelerator.max_memory_allocated() - before
-    with torch.profiler.profile(profile_memory=True) as profile:
-        call()
-    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
-    level = peak = 0
-    for event in sorted(events, key=lambda event: event.start_ns()):
-        level += event.nbytes()
-        peak = max(peak, level)
-    return peak
 
 
 def print_table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> None:

@@ -7,9 +7,9 @@ import time
 
 import torch
 
+from testkit import hadamard
 from torch_isvd import Direct, KolmogorovNagumo, Pairwise, WenYin, isvd, isvd_ex
 
-from . import hadamard
 from .measure import interleaved, machine, print_table
 
 PAPER = {"oversample": hadamard.OVERSAMPLE, "refine": 0}

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import torch
 
-from tests.contract import CASES, check_gradients, check_values
+from testkit.contract import CASES, check_gradients, check_values
 from torch_isvd import ConvergenceWarning, isvd
 
 from .measure import machine, print_table

@@ -9,7 +9,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from tests.routes import backend
+from testkit.routes import backend
 from torch_isvd import isvd
 from torch_isvd._kernels import calls
 from torch_isvd._kernels.library import Kernel

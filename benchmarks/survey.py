@@ -10,10 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tests.matrices import gradient, product
+from testkit.families import log_uniform
+from testkit.matrices import gradient, product
 from torch_isvd import isvd, low_rank
 
-from .measure import interleaved, log_uniform, machine, print_table, seconds
+from .measure import interleaved, machine, print_table, seconds
 from .one_liners import EQUAL_BELOW, full_svd, gram_eigh, sketch_settings, svd_lowrank
 
 MOST_ENTRIES = 2**24

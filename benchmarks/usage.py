@@ -9,12 +9,13 @@ from scipy.sparse.linalg import svds
 from sklearn.utils.extmath import randomized_svd
 from torch._inductor.utils import fresh_cache
 
-from tests.matrices import gradient, product, relative_error
-from tests.routes import backend
+from testkit.data import package_folder
+from testkit.matrices import gradient, product, relative_error
+from testkit.memory import peak_bytes
+from testkit.routes import backend
 from torch_isvd import downdate, isvd, isvdvals, low_rank, update
 
-from .data import package_folder
-from .measure import NUMPY_PAUSE, interleaved, machine, peak_bytes, print_table, seconds
+from .measure import NUMPY_PAUSE, interleaved, machine, print_table, seconds
 from .one_liners import EQUAL_BELOW, full_svd
 from .workloads import synthetic, value_error, workload
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .data import minilm_weights
+from testkit.data import minilm_weights
 
 # (batch, rows, columns, rank)
 SHAPES = {

@@ -4,6 +4,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+pytest.register_assert_rewrite("testkit")
 settings.register_profile("seeded", derandomize=True, max_examples=100, deadline=None)
 settings.load_profile("seeded")
 

@@ -3,32 +3,36 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-import torch
-
-from . import _integrations as _integrations
 from . import compat, nn
 from ._analysis.pca import PCAResult, pca
 from ._analysis.uncertainty import Uncertainty, uncertainty
 from ._analysis.update import downdate, update
-from ._compression.report import CompressionReport, CompressionWarning, LayerReport
-from ._convergence import ConvergenceWarning
 from ._files.decompose import FileSVD, decompose_file
 from ._integrators import Direct, Integrator, KolmogorovNagumo, Pairwise, WenYin
 from ._matrices.operator import Operator
 from ._matrices.product import Product
+from ._models import libraries as _libraries  # noqa: F401  It patches them once imported.
+from ._models.report import CompressionReport, CompressionWarning, LayerReport
 from ._op.api import isvd, isvd_ex, isvdvals, low_rank
 from ._op.integrate import integrate
 from ._op.results import Info, SVDResult, SVDResultEx
 from ._spectral.maps import soft_threshold, spectral_map
 from ._spectral.truncate import Truncation, truncate
+from ._support import pickling as _pickling
+from ._support.convergence import ConvergenceWarning
 
 # These are imported on first use, to keep `import torch_isvd` quick.
 if TYPE_CHECKING:
-    from ._compression.compress import compress
-    from ._compression.storage import load, save
-    from ._compression.swapping import decompress
+    from ._models.compress import compress
+    from ._models.storage.save_load import load, save
+    from ._models.weights.swapping import decompress
 
-_LAZY = {"compress": "compress", "load": "storage", "save": "storage", "decompress": "swapping"}
+_LAZY = {
+    "compress": "compress",
+    "decompress": "weights.swapping",
+    "load": "storage.save_load",
+    "save": "storage.save_load",
+}
 
 __all__ = [
     "CompressionReport",
@@ -70,8 +74,10 @@ __all__ = [
     "update",
 ]
 
+_pickling.publish(globals(), set(__all__) - {*_LAZY, "compat", "nn"})
+_pickling.keep_released_paths()
 # Results hold only tensors and plain values, so `torch.load` may rebuild them by default.
-torch.serialization.add_safe_globals(
+_pickling.allow_in_torch_load(
     [
         SVDResult,
         SVDResultEx,
@@ -89,7 +95,9 @@ torch.serialization.add_safe_globals(
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"._compression.{_LAZY[name]}", __name__), name)
+    globals()[name] = getattr(importlib.import_module(f"._models.{_LAZY[name]}", __name__), name)
+    _pickling.publish(globals(), [name])
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -8,11 +8,11 @@ from typing import Any
 from torch import Tensor
 
 from ._analysis.pca import pca
-from ._checks import check_count
 from ._matrices.difference import difference
 from ._matrices.foreign import to_torch
 from ._op.api import isvd
 from ._op.arguments import check_call
+from ._support.checks import check_count
 
 __all__ = ["pca_lowrank", "svd_lowrank"]
 

@@ -7,11 +7,10 @@ import torch
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 
+from testkit.contract import LOSSES, check_factors
+from testkit.kinds import as_operator
+from testkit.matrices import decaying, exact_svd, gradient, product, randn
 from torch_isvd import Direct, downdate, isvd, pca, uncertainty, update
-
-from ..contract import LOSSES, check_factors
-from ..kinds import as_operator
-from ..matrices import decaying, exact_svd, gradient, product, randn
 
 KINDS = [torch.clone, torch.Tensor.to_sparse, as_operator]
 

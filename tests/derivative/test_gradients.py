@@ -8,14 +8,21 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 from torch.func import grad, jvp, vmap
 
+from testkit.contract import LOSSES
+from testkit.kinds import as_operator, as_sparse
+from testkit.matrices import (
+    decaying,
+    exact_svd,
+    gradient,
+    product,
+    randn,
+    relative_error,
+    with_spectrum,
+)
+from testkit.routes import BACKENDS, backend, route
 from torch_isvd import ConvergenceWarning, isvd, isvd_ex, isvdvals, low_rank
 from torch_isvd._derivative import tail
 from torch_isvd._op import custom_ops
-
-from ..contract import LOSSES
-from ..kinds import as_operator, as_sparse
-from ..matrices import decaying, exact_svd, gradient, product, randn, relative_error, with_spectrum
-from ..routes import BACKENDS, backend, route
 
 
 def error_of(loss, A, rank, **options):

@@ -5,7 +5,7 @@ import stat
 
 import pytest
 
-from torch_isvd._atomic import atomic_folder, atomic_path
+from torch_isvd._support.atomic import atomic_folder, atomic_path
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions and pipes")
 

@@ -14,14 +14,13 @@ import scipy.sparse
 import torch
 from safetensors.torch import load_file, save_file
 
+from testkit.contract import CASES, check_factors, check_values
+from testkit.matrices import decaying
 from torch_isvd import decompose_file
 from torch_isvd._cli import main
 from torch_isvd._files import decompose
 from torch_isvd._matrices import streamed
 from torch_isvd._planning import memory
-
-from ..contract import CASES, check_factors, check_values
-from ..matrices import decaying
 
 
 def _with_zeros_stored(A):

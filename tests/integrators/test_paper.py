@@ -5,11 +5,10 @@ import pytest
 import scipy.linalg
 import torch
 
-from benchmarks import hadamard
+from testkit import hadamard
+from testkit.kinds import as_operator
+from testkit.matrices import decaying, power_law, product, randn
 from torch_isvd import Direct, KolmogorovNagumo, Operator, Pairwise, WenYin, integrate, isvd
-
-from ..kinds import as_operator
-from ..matrices import decaying, power_law, product, randn
 
 
 def projector(Q):

@@ -9,15 +9,14 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from testkit.matrices import randn
+from testkit.routes import backend
 from torch_isvd._derivative import tail
 from torch_isvd._derivative.tail import Effort, Tail
 from torch_isvd._kernels import calls, library
 from torch_isvd._linalg import chained, phases, shifted, small
 from torch_isvd._linalg.products import project_out
-from torch_isvd._stages.extract import Triplets
-
-from ..matrices import randn
-from ..routes import backend
+from torch_isvd._solvers.extract import Triplets
 
 pytestmark = pytest.mark.skipif(library.load() is None, reason="the kernels were not compiled")
 

@@ -7,11 +7,10 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
+from testkit.contract import check_factors
+from testkit.matrices import decaying, power_law
 from torch_isvd import isvd, isvdvals
 from torch_isvd._kernels import library
-
-from ..contract import check_factors
-from ..matrices import decaying, power_law
 
 A = decaying(16, 60, 70, dtype=torch.float32)
 

@@ -3,11 +3,10 @@
 import pytest
 import torch
 
+from testkit.matrices import randn
+from testkit.routes import backend
 from torch_isvd._linalg.products import multiply
 from torch_isvd._linalg.small import graded_eigh
-
-from ..matrices import randn
-from ..routes import backend
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])

@@ -8,11 +8,18 @@ from torch import nn
 from torch.nn.utils import parametrize
 from torch.utils.checkpoint import checkpoint
 
-from benchmarks.training import train
+from testkit.digits import train
+from testkit.matrices import (
+    decaying,
+    exact_svd,
+    gradient,
+    product,
+    randn,
+    relative_error,
+    with_spectrum,
+)
 from torch_isvd import WenYin, isvd
 from torch_isvd.nn import ISVD, LowRankProjection, constrain_rank, ky_fan_norm, tail_energy
-
-from ..matrices import decaying, exact_svd, gradient, product, randn, relative_error, with_spectrum
 
 
 def constrained(**options):

@@ -13,13 +13,12 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, init_device_mesh
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 
+from testkit.contract import CASES, check_factors, check_gradients, check_values
+from testkit.matrices import decaying, exact_svd, gradient, product, randn
 from torch_isvd import isvd, isvd_ex, isvdvals, low_rank
 from torch_isvd._op import functions
 from torch_isvd._planning import memory
 from torch_isvd.nn import ISVD, LowRankProjection, constrain_rank
-
-from ..contract import CASES, check_factors, check_gradients, check_values
-from ..matrices import decaying, exact_svd, gradient, product, randn
 
 
 def spread(A, mesh, *placements):

@@ -7,6 +7,19 @@ import pytest
 import torch
 
 import torch_isvd
+from testkit.contract import check_factors
+from testkit.kinds import as_operator
+from testkit.matrices import (
+    decaying,
+    exact_svd,
+    gradient,
+    power_law,
+    product,
+    randn,
+    relative_error,
+    with_spectrum,
+)
+from testkit.routes import route
 from torch_isvd import (
     ConvergenceWarning,
     KolmogorovNagumo,
@@ -18,20 +31,6 @@ from torch_isvd import (
     isvdvals,
     low_rank,
 )
-
-from ..contract import check_factors
-from ..kinds import as_operator
-from ..matrices import (
-    decaying,
-    exact_svd,
-    gradient,
-    power_law,
-    product,
-    randn,
-    relative_error,
-    with_spectrum,
-)
-from ..routes import route
 
 MODES = [{}, {"refine": 0}, {"refine": 3}, {"tol": 1e-5}]
 

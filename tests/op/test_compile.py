@@ -9,15 +9,14 @@ from torch._dynamo.backends.common import aot_autograd
 from torch._dynamo.testing import CompileCounterWithBackend
 from torch._subclasses import FakeTensorMode
 
+from testkit.contract import CASES, RANK, check_factors
+from testkit.kinds import as_operator
+from testkit.matrices import decaying, exact_svd, gradient, product, randn, relative_error
+from testkit.routes import BACKENDS, backend
 from torch_isvd import KolmogorovNagumo, isvd, isvd_ex, isvdvals, low_rank, pca
 from torch_isvd._op.custom_ops import Given, System
 from torch_isvd._planning.options import Options, Request
 from torch_isvd.nn import ISVD, LowRankProjection
-
-from ..contract import CASES, RANK, check_factors
-from ..kinds import as_operator
-from ..matrices import decaying, exact_svd, gradient, product, randn, relative_error
-from ..routes import BACKENDS, backend
 
 
 @pytest.fixture(autouse=True)

@@ -8,9 +8,8 @@ from torch.autograd import forward_ad
 from torch.func import grad, hessian, jacfwd, jacrev, jvp, vmap
 from torch.utils.checkpoint import checkpoint
 
+from testkit.matrices import decaying, exact_svd, gradient, product, randn
 from torch_isvd import isvd, isvd_ex, isvdvals, low_rank, pca
-
-from ..matrices import decaying, exact_svd, gradient, product, randn
 
 TIGHT = {"tol": 1e-13, "oversample": 1}
 

@@ -5,20 +5,20 @@ import torch
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from benchmarks.launches import READS, counts, recorded
-from torch_isvd import _backend, isvd, low_rank
+from testkit.contract import CASES, check_gradients, check_values
+from testkit.matrices import decaying, exact_svd, gradient, product, randn, relative_error
+from testkit.recorder import READS, counts, recorded
+from testkit.routes import backend, route
+from torch_isvd import isvd, low_rank
 from torch_isvd._derivative.tail import Effort, Tail, solve_tail
 from torch_isvd._linalg import small
 from torch_isvd._linalg.context import Context
 from torch_isvd._matrices.dense import Dense
 from torch_isvd._planning import memory
 from torch_isvd._planning.options import Options, Request
-from torch_isvd._stages.outcome import conclude
-from torch_isvd._stages.pipeline import decompose
-
-from ..contract import CASES, check_gradients, check_values
-from ..matrices import decaying, exact_svd, gradient, product, randn, relative_error
-from ..routes import backend, route
+from torch_isvd._solvers.outcome import conclude
+from torch_isvd._solvers.pipeline import decompose
+from torch_isvd._support import devices
 
 SHAPES = [(40, 50), (160, 140)]  # One for each route that fixed work can take.
 
@@ -104,7 +104,7 @@ def test_a_device_that_cannot_factor_has_the_host_do_it(shape, dtype, monkeypatc
         A = torch.empty(3, *shape, device=FAKE_DEVICE, dtype=dtype)
         with pytest.raises(AssertionError):
             fixed_work(A)
-        monkeypatch.setattr(_backend, "_LIMITED_DEVICES", (FAKE_DEVICE,))
+        monkeypatch.setattr(devices, "_LIMITED_DEVICES", (FAKE_DEVICE,))
         results = [*fixed_work(A), *small.svd(A)]
     assert {tensor.device.type for tensor in results} == {FAKE_DEVICE}
 
@@ -138,7 +138,7 @@ def test_eigh_is_split_below_the_gpu_batch_limit():
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("name", ["direct", "wide"])
 def test_the_contract_on_a_device_without_float64(name, case, monkeypatch):
-    monkeypatch.setattr(_backend, "_LIMITED_DEVICES", ("cpu",))
+    monkeypatch.setattr(devices, "_LIMITED_DEVICES", ("cpu",))
     with backend("accelerator"), route(name):
         check_values(case, isvd)
         check_values(case, isvd, torch.complex64)

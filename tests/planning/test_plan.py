@@ -5,6 +5,7 @@ from unittest import mock
 import pytest
 import torch
 
+from testkit.matrices import power_law, randn, with_spectrum
 from torch_isvd import KolmogorovNagumo, isvd, isvd_ex
 from torch_isvd._kernels import calls, library
 from torch_isvd._kernels.library import Kernel
@@ -15,9 +16,7 @@ from torch_isvd._planning.attempt import Decay, Route
 from torch_isvd._planning.costs import ACCELERATOR, CPU, CPU_WITH_KERNELS, Access, Problem
 from torch_isvd._planning.options import Options
 from torch_isvd._planning.plan import make_plan
-from torch_isvd._stages.glance import glance
-
-from ..matrices import power_law, randn, with_spectrum
+from torch_isvd._solvers.glance import glance
 
 
 def plan(shape, rank, profile=CPU_WITH_KERNELS, access=Access.ENTRIES, limit=2**40, **options):

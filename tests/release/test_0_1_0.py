@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import torch_isvd
+from testkit.contract import check_factors
+from testkit.matrices import exact_svd, gradient, product, relative_error
 
-from ..contract import check_factors
-from ..matrices import exact_svd, gradient, product, relative_error
 from .write_0_1_0 import constrained, factored, matrix
 
 FILES = Path(__file__).parent / "0.1.0"

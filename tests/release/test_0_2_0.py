@@ -8,9 +8,9 @@ import transformers
 from safetensors import safe_open
 
 import torch_isvd
+from testkit.contract import check_factors
+from testkit.matrices import exact_svd, gradient, product, relative_error
 
-from ..contract import check_factors
-from ..matrices import exact_svd, gradient, product, relative_error
 from .write_0_2_0 import TOKENS, constrained, encoder, factored, matrix, network, sequence
 
 FILES = Path(__file__).parent / "0.2.0"

@@ -5,11 +5,18 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 from torch.utils.checkpoint import checkpoint
 
+from testkit.contract import CASES, RANK, check_derivative
+from testkit.matrices import (
+    decaying,
+    exact_svd,
+    gradient,
+    product,
+    randn,
+    relative_error,
+    with_spectrum,
+)
 from torch_isvd import Product, low_rank, soft_threshold, spectral_map
 from torch_isvd.nn import SoftThreshold, SpectralMap
-
-from ..contract import CASES, RANK, check_derivative
-from ..matrices import decaying, exact_svd, gradient, product, randn, relative_error, with_spectrum
 
 FUNCTIONS = {"polar": torch.ones_like, "root": torch.sqrt, "cube": lambda S: S**3}
 

@@ -4,11 +4,10 @@ import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
 
+from testkit.contract import CASES, LOSSES, check_factors, check_gradients, check_values
+from testkit.kinds import through
+from testkit.matrices import exact_svd, product, randn
 from torch_isvd import Product, isvd, isvd_ex, isvdvals, low_rank, pca, truncate, uncertainty
-
-from ..contract import CASES, LOSSES, check_factors, check_gradients, check_values
-from ..kinds import through
-from ..matrices import exact_svd, product, randn
 
 
 def as_product(A):

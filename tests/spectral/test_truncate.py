@@ -5,14 +5,9 @@ from unittest import mock
 import pytest
 import torch
 
-from torch_isvd import Product, isvd, truncate
-from torch_isvd._matrices.sparse import Sparse
-from torch_isvd._spectral import search
-from torch_isvd._stages import batches
-
-from ..contract import CASES, LOSSES, RANK, check_factors
-from ..kinds import as_operator
-from ..matrices import (
+from testkit.contract import CASES, LOSSES, RANK, check_factors
+from testkit.kinds import as_operator
+from testkit.matrices import (
     decaying,
     exact_svd,
     gradient,
@@ -22,7 +17,11 @@ from ..matrices import (
     widened,
     with_spectrum,
 )
-from ..routes import ROUTES, backend, route
+from testkit.routes import ROUTES, backend, route
+from torch_isvd import Product, isvd, truncate
+from torch_isvd._matrices.sparse import Sparse
+from torch_isvd._solvers import batches
+from torch_isvd._spectral import search
 
 SPECTRA = {
     "power law": power_law(260),

@@ -13,12 +13,12 @@ from .._linalg.blocks import magnitude
 from .._linalg.context import Context
 from .._matrices.base import Matrix
 from .._planning.options import Options, Request
-from .._progress import progress
-from .._stages.job import plan_job
-from .._stages.outcome import Outcome, conclude
-from .._stages.pipeline import MAX_STEPS, is_transposed
-from .._stages.refine import Limits
-from .._stages.sketched import from_average, make_sketcher
+from .._solvers.job import plan_job
+from .._solvers.outcome import Outcome, conclude
+from .._solvers.pipeline import MAX_STEPS, is_transposed
+from .._solvers.sketched.refine import Limits
+from .._solvers.sketched.solve import from_average, make_sketcher
+from .._support.progress import progress
 
 _SPLITS = 12  # Their mean square gives a standard error to about a fifth.
 

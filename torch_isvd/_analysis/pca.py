@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._linalg.blocks import magnitude
-from .._linalg.precision import doubled_dtype
 from .._matrices.foreign import to_dense, to_torch
 from .._matrices.norms import squared_norm
 from .._matrices.operator import Operator
@@ -15,6 +14,7 @@ from .._matrices.sparse import SAMPLED_ENTRIES, as_entries
 from .._op.api import STRICT, triplets
 from .._op.arguments import Keywords
 from .._op.dispatch import is_dense, is_dtensor
+from .._support.precision import doubled_dtype
 
 
 @dataclass(frozen=True)

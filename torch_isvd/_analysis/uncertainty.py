@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from .._linalg.context import Context
-from .._linalg.precision import full_precision
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense
 from .._matrices.foreign import to_torch
 from .._op.arguments import Keywords, check_call, draw_seed, with_drawn_seed
 from .._op.checks import require_finite
 from .._op.dispatch import as_source, is_dense, is_dtensor
-from .._stages.batches import flat
+from .._solvers.batches import flat
+from .._support.precision import full_precision
 from .jackknife import jackknife
 
 _SKETCHES = 32

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .._linalg.phases import fix_phases
-from .._linalg.precision import full_precision
 from .._matrices.foreign import factors_from, to_dense, to_torch
 from .._op.api import isvd
 from .._op.results import SVDResult
+from .._support.precision import full_precision
 from .pca import PCAResult
 
 Index = Tensor | Sequence[int] | slice | int

@@ -11,16 +11,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._atomic import atomic_folder, atomic_path, refuse_overwrite
-from .._checks import check_count
-from .._compression import file_format, storage
-from .._compression.budget import Target
-from .._compression.compress import compress
-from .._compression.report import CompressionReport
-from .._compression.state_dicts import compress_state
 from .._files.checkpoints import read_state
 from .._files.model_folders import is_transformers_folder, read_model
 from .._files.text import read_lines
+from .._models.compress import compress
+from .._models.factorize.budget import Target
+from .._models.report import CompressionReport
+from .._models.storage import file_format
+from .._models.storage import save_load as storage
+from .._models.storage.state_dicts import compress_state
+from .._support.atomic import atomic_folder, atomic_path, refuse_overwrite
+from .._support.checks import check_count
 from .calibration import text_batches
 from .options import add_device, add_trust, byte_size
 from .sources import add_source_arguments, inputs_of, selected_weights

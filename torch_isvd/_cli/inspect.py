@@ -8,12 +8,12 @@ from typing import Any
 
 from torch import Tensor
 
-from .._atomic import atomic_path, refuse_overwrite
-from .._checks import check_count
-from .._compression.report import format_table
 from .._files.checkpoints import Checkpoint
+from .._models.report import format_table
 from .._op.api import isvdvals
-from .._progress import progress
+from .._support.atomic import atomic_path, refuse_overwrite
+from .._support.checks import check_count
+from .._support.progress import progress
 from .options import add_device
 from .sources import add_source_arguments, inputs_of, selected_weights
 from .spectra_plot import check_plot, plot_spectra

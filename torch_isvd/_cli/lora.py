@@ -5,11 +5,11 @@ import json
 from pathlib import Path
 from typing import Any
 
-from .._lora.architecture import Kind
-from .._lora.extract import extract_lora
-from .._lora.factors import Target
-from .._lora.report import AdapterReport
-from .._lora.resize import resize_lora
+from .._models.lora.architecture import Kind
+from .._models.lora.extract import extract_lora
+from .._models.lora.factors import Target
+from .._models.lora.report import AdapterReport
+from .._models.lora.resize import resize_lora
 from .options import add_device, add_json, add_selection, add_trust
 
 _KINDS: dict[Kind, str] = {

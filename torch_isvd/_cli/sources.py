@@ -5,8 +5,8 @@ from pathlib import Path
 
 from torch import Tensor
 
-from .._compression.selection import choose, unfit_dtype
 from .._files.checkpoints import checkpoint_files
+from .._models.weights.selection import choose, unfit_dtype
 from .options import add_json, add_selection
 
 # The ends of two names that occur together only in a compressed model.

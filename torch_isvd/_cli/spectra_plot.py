@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._extras import require
+from .._support.extras import require
 
 _MOST_LINES = 10  # matplotlib has ten colours, and repeats them after that.
 _COLUMNS = 3

@@ -19,7 +19,7 @@ from torch import Tensor
 from .._linalg.blocks import tiny
 from .._linalg.products import multiply
 from .._matrices.base import gradient_factors
-from .._torch_private import is_differentiated, is_plain
+from .._support.torch_private import is_differentiated, is_plain
 from .levels import tie_level, zero_level
 
 _KERNEL_BATCH = 256  # From here, the checks before a kernel cost less than it saves.

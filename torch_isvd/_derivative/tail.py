@@ -15,7 +15,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._convergence import warn
 from .._kernels import calls, library
 from .._linalg.blocks import eps, row_norms, tiny
 from .._linalg.products import gram, project_out
@@ -24,11 +23,12 @@ from .._matrices.base import Matrix
 from .._matrices.dense import Dense
 from .._planning.costs import Problem
 from .._planning.memory import chunk_size, device_memory
-from .._stages.batches import chunk, dense_problem, slices
-from .._stages.extract import Triplets, residual_norms
-from .._stages.goal import LEAST_GAP
-from .._stages.job import problem_of
-from .._stages.pipeline import is_transposed
+from .._solvers.accuracy.goal import LEAST_GAP
+from .._solvers.batches import chunk, dense_problem, slices
+from .._solvers.extract import Triplets, residual_norms
+from .._solvers.job import problem_of
+from .._solvers.pipeline import is_transposed
+from .._support.convergence import warn
 from .chebyshev import chebyshev_steps, solve_by_chebyshev
 from .conjugate_gradients import DAMPING, ConjugateGradients
 from .discarded import Discarded, FormedDiscarded

@@ -8,13 +8,13 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from .._atomic import atomic_path, refuse_overwrite
-from .._checks import check_count
 from .._matrices.streamed import Streamed
 from .._op.api import STRICT, isvd
 from .._op.arguments import Keywords, check_call, check_init, draw_seed, with_drawn_seed
 from .._op.first_order import decompose_source
 from .._planning.memory import device_memory
+from .._support.atomic import atomic_path, refuse_overwrite
+from .._support.checks import check_count
 from .output import check_writable, writer_for
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._extras import require
+from .._support.extras import require
 from .guards import check_fits, check_sides, matrix_shape
 from .text import blocks_of_lines
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from .._extras import require
+from .._support.extras import require
 from .checkpoints import Checkpoint, read_json, shards_of
 from .guards import check_fits
 

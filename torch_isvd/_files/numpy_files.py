@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._extras import require
+from .._support.extras import require
 from .guards import check_fits, check_sides, damage_reported, matrix_shape
 
 NPY_MAGIC = b"\x93NUMPY"

@@ -6,10 +6,10 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_number
 from .._linalg.products import combine, multiply, subtract
 from .._linalg.small import eigh
-from .._progress import progress
+from .._support.checks import check_count, check_number
+from .._support.progress import progress
 from .base import Integrator, starting_block, step_counts
 from .projector import MeanProjector, SpanProjector
 

@@ -6,9 +6,9 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_number
 from .._linalg.blocks import eps, identity_like, row_dots
-from .._progress import progress
+from .._support.checks import check_count, check_number
+from .._support.progress import progress
 from .base import Integrator, starting_block, step_counts
 from .projector import MeanProjector
 

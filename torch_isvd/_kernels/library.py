@@ -12,8 +12,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .. import _backend
-from .._graphs import is_tracing, parsed, register
+from .._support import devices
+from .._support.registration import is_tracing, parsed, register
 
 _OUT_OF_MEMORY, _SOME_FAILED = 1, 2
 # `Job` in c/job.h, for each number of operands.
@@ -136,15 +136,15 @@ def takes(*tensors: Tensor) -> bool:
 
 
 def _is_on() -> bool:
-    if _backend.CHOICE is not _backend.Backend.AUTOMATIC or (library := load()) is None:
+    if devices.CHOICE is not devices.Backend.AUTOMATIC or (library := load()) is None:
         return False
     return library.is_threaded or torch.get_num_threads() == 1  # Or PyTorch's threads would win.
 
 
 def describe() -> str:
     """What does the arithmetic on the CPU, for people."""
-    if _backend.CHOICE is not _backend.Backend.AUTOMATIC:
-        return f"PyTorch alone (TORCH_ISVD_BACKEND={_backend.CHOICE.value})"
+    if devices.CHOICE is not devices.Backend.AUTOMATIC:
+        return f"PyTorch alone (TORCH_ISVD_BACKEND={devices.CHOICE.value})"
     if (library := load()) is None:
         return "PyTorch alone (the compiled kernels were not built)"
     if not _is_on():

@@ -6,8 +6,8 @@ import itertools
 import torch
 from torch import Tensor
 
-from .. import _backend
-from .._graphs import is_tracing
+from .._support import devices
+from .._support.registration import is_tracing
 from .opaque import opaque
 
 _KEPT_ENTRIES = 2**14  # All the kept blocks together then take a few megabytes at most.
@@ -22,7 +22,7 @@ class Context:
 
     def __init__(self, seed: int | None, device: torch.device, *, adaptive: bool = False) -> None:
         self.seed, self.device = seed, device
-        self.reads_freely = not _backend.is_accelerator(device)
+        self.reads_freely = not devices.is_accelerator(device)
         self.may_wait = self.reads_freely or adaptive
         self._forks = itertools.count()
         self.constants: dict[object, Tensor] = {}

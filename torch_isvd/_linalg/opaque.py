@@ -12,9 +12,9 @@ from typing import Any, ParamSpec, TypeVar
 
 from torch import Tensor
 
-from .._graphs import is_tracing, parsed, register
-from .._torch_private import beneath_autograd
-from .precision import full_precision
+from .._support.precision import full_precision
+from .._support.registration import is_tracing, parsed, register
+from .._support.torch_private import beneath_autograd
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")

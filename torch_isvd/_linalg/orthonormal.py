@@ -9,8 +9,8 @@ noise at the level of their own rounding error, so the passes complete the basis
 import torch
 from torch import Tensor
 
-from .._graphs import is_tracing
 from .._kernels import calls, library
+from .._support.registration import is_tracing
 from .blocks import eps, identity_like, row_norms, tiny
 from .context import Context
 from .opaque import opaque

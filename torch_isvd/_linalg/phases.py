@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from .. import _backend
-from .._graphs import is_tracing
 from .._kernels import calls, library
+from .._support import devices
+from .._support.registration import is_tracing
 from .blocks import eps
 
 _SHORT_ROW = 32  # Too short for vector instructions to matter.
@@ -29,7 +29,7 @@ def fix_phases_in_place(Uh: Tensor, Vh: Tensor) -> tuple[Tensor, Tensor]:
         return fix_phases(Uh, Vh)
     if library.takes(Uh, Vh):
         return calls.fix_signs(Uh, Vh)
-    if Uh.shape[2] > _SHORT_ROW and not (Uh.is_complex() or _backend.is_accelerator(Uh.device)):
+    if Uh.shape[2] > _SHORT_ROW and not (Uh.is_complex() or devices.is_accelerator(Uh.device)):
         # On a CPU, `amax` is vectorised and `argmax` is not. Only a tie needs the index.
         signs = (Uh.amax(2, keepdim=True) + Uh.amin(2, keepdim=True)).sign_()
         if signs.all():

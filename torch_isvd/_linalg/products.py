@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _backend
 from .._kernels import calls, library
+from .._support import devices
 from .blocks import LONG_SUM, is_column_major
 from .opaque import opaque
 
@@ -46,7 +46,7 @@ def _torch_multiply(block: Tensor, A: Tensor) -> Tensor:
         return multiply(block.conj().resolve_conj(), A.conj()).conj().resolve_conj()
     if A.shape[1] > SKINNY_SUM and is_skinny(block.shape[1], A.shape[2], A):
         return _in_panels(A.shape[1], lambda x: multiply(block[..., x], A[:, x]), SKINNY_SUM)
-    if A.shape[0] == 1 and A.numel() > _LARGE and not _backend.is_accelerator(A.device):
+    if A.shape[0] == 1 and A.numel() > _LARGE and not devices.is_accelerator(A.device):
         return _multiply_large(block, A)
     return torch.bmm(block.expand(A.shape[0], -1, -1), A)
 
@@ -67,7 +67,7 @@ def multiply_twice(
     if _suits_kernel(block, A) and A.shape[1] <= LONG_SUM and library.takes(*operands):
         return calls.multiply_twice(block, A, scale, image, is_split)
     count = _LARGE // (A.shape[1] * A.shape[2])
-    if 1 < count < A.shape[0] // 2 and not _backend.is_accelerator(A.device):
+    if 1 < count < A.shape[0] // 2 and not devices.is_accelerator(A.device):
         # A few matrices at a time, so that the second product finds them in the cache.
         parts = (slice(start, start + count) for start in range(0, A.shape[0], count))
         return torch.cat([multiply_twice(block[x], A[x], scale[x], _part(image, x)) for x in parts])
@@ -127,7 +127,7 @@ def _torch_gram(block: Tensor) -> Tensor:
     rows = block.shape[1]
     if rows < _NARROW:
         return multiply(block, block.mH)
-    if rows < _GRAM_TILE or _backend.is_accelerator(block.device):
+    if rows < _GRAM_TILE or devices.is_accelerator(block.device):
         return torch.bmm(block, block.mH)
     top, bottom = block[:, : rows // 2], block[:, rows // 2 :]
     corner = bottom @ top.mH

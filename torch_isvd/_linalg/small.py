@@ -11,11 +11,11 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _backend
 from .._kernels import calls, library
+from .._support import devices
+from .._support.precision import doubled_dtype
 from .blocks import eps, identity_like, row_dots, tiny
 from .opaque import opaque
-from .precision import doubled_dtype
 from .products import multiply
 
 _MAX_EIGH_BATCH = 16384  # cuSOLVER's batched eigh fails above about 32,000 matrices.
@@ -97,7 +97,7 @@ def torch_eigh(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     device, (matrix, size) = matrix.device, _normalised(matrix)
     # Single-precision LAPACK can fail to converge on a matrix with scattered zero rows.
     dtype = matrix.dtype
-    if not _backend.is_accelerator(device):
+    if not devices.is_accelerator(device):
         matrix = matrix.to(doubled_dtype(dtype, device) or dtype)
     if matrix.shape[0] <= _MAX_EIGH_BATCH:
         values, vectors = torch.linalg.eigh(matrix)
@@ -117,7 +117,7 @@ def graded_eigh(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     Cholesky factors keep the small rows' accuracy.
     """
     wide = doubled_dtype(matrix.dtype, matrix.device)
-    if wide is not None and not _backend.is_accelerator(matrix.device):
+    if wide is not None and not devices.is_accelerator(matrix.device):
         values, vectors = eigh(matrix.to(wide), count)
         return values.to(matrix.dtype.to_real()), vectors.to(matrix.dtype)
     size = matrix.diagonal(dim1=1, dim2=2).real.amax(1).clamp_min(tiny(matrix))[:, None, None]
@@ -154,7 +154,7 @@ def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def solve_lower(lower: Tensor, block: Tensor) -> Tensor:
     """`lower⁻¹ @ block`."""
-    if lower.is_complex() and _backend.is_limited(lower.device):
+    if lower.is_complex() and devices.is_limited(lower.device):
         inverse = torch.linalg.solve_triangular(
             lower.cpu(), identity_like(lower).cpu(), upper=False
         )
@@ -164,7 +164,7 @@ def solve_lower(lower: Tensor, block: Tensor) -> Tensor:
 
 def _is_harmless(matrix: Tensor) -> bool:
     """Whether it can be seen for free that the batch is finite, so LAPACK may try it as it is."""
-    return not _backend.is_accelerator(matrix.device) and cmath.isfinite(matrix.sum().item())
+    return not devices.is_accelerator(matrix.device) and cmath.isfinite(matrix.sum().item())
 
 
 def _normalised(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -178,4 +178,4 @@ def _normalised(matrix: Tensor) -> tuple[Tensor, Tensor]:
         matrix = matrix.where(matrix.abs() > eps(matrix) ** 2, 0)  # NaN fails the test too.
     else:
         matrix = matrix.nan_to_num_(0, 0, 0).hardshrink(eps(matrix) ** 2)
-    return matrix.cpu() if _backend.is_limited(matrix.device) else matrix, size[:, 0]
+    return matrix.cpu() if devices.is_limited(matrix.device) else matrix, size[:, 0]

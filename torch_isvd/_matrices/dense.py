@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .. import _backend
 from .._kernels.calls import SPLIT_ROUNDING
 from .._linalg.blocks import is_column_major
-from .._linalg.precision import working_dtype
 from .._linalg.products import gram, multiply, multiply_twice
+from .._support import devices
+from .._support.precision import working_dtype
 from .base import Matrix
 
 # Input that BLAS cannot read as it is gets converted: whole if it has at most the first number of
@@ -98,7 +98,7 @@ class Dense(Matrix):
         return total
 
     def _copy_limits(self) -> tuple[int, int]:
-        return _ACCELERATOR_COPIES if _backend.is_accelerator(self.device) else _CPU_COPIES
+        return _ACCELERATOR_COPIES if devices.is_accelerator(self.device) else _CPU_COPIES
 
     def _panels(self, *, by_columns: bool) -> Iterator[tuple[slice, slice, Tensor]]:
         length, across = (self.columns, self.rows) if by_columns else (self.rows, self.columns)

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import broadcasts_to
-from .._linalg.precision import working_dtype
+from .._support.checks import broadcasts_to
+from .._support.precision import working_dtype
 from .foreign import to_torch
 from .operator import Operator
 from .sparse import as_operator

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import broadcasts_to, check_number
-from .._linalg.precision import working_dtype
-from .._torch_private import MKLDNN_LAYOUT
-from .._tracing import values_are_readable
+from .._support.checks import broadcasts_to, check_number
+from .._support.precision import working_dtype
+from .._support.torch_private import MKLDNN_LAYOUT
+from .._support.transforms import values_are_readable
 from .operator import Operator
 
 _INTEGERS = (

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.blocks import eps, tiny
-from .._linalg.precision import doubled_dtype, working_dtype
+from .._support.precision import doubled_dtype, working_dtype
 from .operator import Operator
 from .product import Product, Reduced
 from .sparse import as_entries

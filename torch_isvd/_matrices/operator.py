@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .._checks import check_count, check_dtype
 from .._linalg.blocks import magnitude
 from .._linalg.context import Context
-from .._linalg.precision import working_dtype
+from .._support.checks import check_count, check_dtype
+from .._support.precision import working_dtype
 from .base import Source
 
 _PROBES = 3  # Random vectors on each side. Their 9 pairs measure a mismatch to about a third.

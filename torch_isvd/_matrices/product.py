@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_dtype
 from .._derivative.levels import zero_level
 from .._linalg.blocks import eps, identity_like, magnitude
 from .._linalg.phases import fix_phases
-from .._linalg.precision import working_dtype
-from .._tracing import may_be_differentiated, traceable_precision
+from .._support.checks import check_dtype
+from .._support.precision import working_dtype
+from .._support.transforms import may_be_differentiated, traceable_precision
 from .foreign import to_dense
 from .operator import Operator
 

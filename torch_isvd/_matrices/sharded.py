@@ -8,7 +8,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.distributed.tensor import DTensor
 
-from .._linalg.precision import working_dtype
+from .._support.precision import working_dtype
 from .base import Source, gradient_factors
 from .dense import Dense
 from .placement import from_shard, local_slices, sharded_dims

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._linalg.precision import working_dtype
+from .._support.precision import working_dtype
 from .base import Source, gradient_factors
 from .operator import Operator
 

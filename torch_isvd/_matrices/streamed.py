@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from .._progress import progress
+from .._support.progress import progress
 from .base import Source
 
 _PANEL_BYTES = 2**24  # Enough to keep a disk and BLAS busy, and small beside any memory.

@@ -7,7 +7,7 @@ from torch import Tensor
 from .._integrators import Integrator
 from .._matrices.foreign import to_torch
 from .._planning.options import Request
-from .._stages.outcome import Outcome
+from .._solvers.outcome import Outcome
 from .arguments import Keywords, Sampling, Seed
 from .dispatch import is_dense, run
 from .results import Info, SVDResult, SVDResultEx

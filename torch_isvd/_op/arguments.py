@@ -6,12 +6,12 @@ from typing import Any, Literal, TypedDict
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_dtype, check_number
 from .._integrators import INTEGRATORS, Integrator
-from .._linalg.precision import working_dtype
 from .._matrices.foreign import factors_from
 from .._planning.options import Options
-from .._torch_private import break_graph
+from .._support.checks import check_count, check_dtype, check_number
+from .._support.precision import working_dtype
+from .._support.torch_private import break_graph
 
 Seed = int | torch.Generator | None
 Sampling = Literal["gaussian", "columns"]

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._convergence import warn
 from .._planning.options import Options, Request
-from .._stages.outcome import Outcome
+from .._solvers.outcome import Outcome
+from .._support.convergence import warn
 
 
 def report(outcome: Outcome, options: Options, request: Request) -> None:

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from .._derivative.tail import Effort, Tail, solve_tail_dense
-from .._graphs import register
-from .._linalg.precision import full_precision
 from .._planning.options import Options, Request
 from .._planning.rank_rule import RankRule
-from .._stages.batches import decompose_dense, flat, warm_start
-from .._stages.extract import Triplets
-from .._stages.outcome import Outcome, blank_outcome
-from .._torch_private import beneath_autograd, conjugation_on, is_plain, never_compiled
+from .._solvers.batches import decompose_dense, flat, warm_start
+from .._solvers.extract import Triplets
+from .._solvers.outcome import Outcome, blank_outcome
+from .._support.precision import full_precision
+from .._support.registration import register
+from .._support.torch_private import beneath_autograd, conjugation_on, is_plain, never_compiled
 from . import traced
 from .checks import report
 

@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_count
 from .._matrices.base import Source
 from .._matrices.centered import Centered
 from .._matrices.foreign import to_torch
@@ -14,8 +13,9 @@ from .._matrices.product import Product, Reduced
 from .._matrices.sparse import Sparse
 from .._planning.options import Request
 from .._planning.rank_rule import RankRule
-from .._stages.outcome import Outcome
-from .._torch_private import never_compiled
+from .._solvers.outcome import Outcome
+from .._support.checks import check_count
+from .._support.torch_private import never_compiled
 from . import functions
 from .arguments import Keywords, check_call, check_init, draw_seed, with_drawn_seed
 from .custom_ops import Given

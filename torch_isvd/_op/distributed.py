@@ -8,13 +8,13 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.distributed.tensor import DTensor
 
-from .._linalg.precision import full_precision
 from .._matrices.foreign import factors_from
 from .._matrices.placement import from_shard, local_slices, placed_along, sharded_dims
 from .._matrices.sharded import Sharded, in_every_replica
 from .._planning.memory import device_memory
 from .._planning.options import Options, Request
-from .._stages.outcome import Outcome
+from .._solvers.outcome import Outcome
+from .._support.precision import full_precision
 from . import functions
 from .arguments import Keywords, check_call, check_init, draw_seed, with_drawn_seed
 from .checks import report

@@ -8,14 +8,14 @@ from torch import Tensor
 from .._derivative.rules import Point
 from .._derivative.tail import Effort, Tail, solve_tail
 from .._linalg.context import Context
-from .._linalg.precision import full_precision
 from .._matrices.base import Source
 from .._planning.options import Options, Request
 from .._planning.rank_rule import RankRule
-from .._stages.batches import warm_start
-from .._stages.extract import Triplets
-from .._stages.outcome import Outcome, blank_outcome, conclude
-from .._stages.pipeline import decompose
+from .._solvers.batches import warm_start
+from .._solvers.extract import Triplets
+from .._solvers.outcome import Outcome, blank_outcome, conclude
+from .._solvers.pipeline import decompose
+from .._support.precision import full_precision
 from .checks import report
 
 

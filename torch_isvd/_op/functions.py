@@ -15,13 +15,13 @@ from torch.autograd import forward_ad
 
 from .._derivative.rules import Point, outside, unit_of
 from .._derivative.tail import Effort
-from .._graphs import LIBRARY
-from .._linalg.precision import full_precision
 from .._planning.options import Options, Request
 from .._planning.rank_rule import RankRule
-from .._stages.batches import tail_comes_free
-from .._stages.outcome import Outcome
-from .._torch_private import (
+from .._solvers.batches import tail_comes_free
+from .._solvers.outcome import Outcome
+from .._support.precision import full_precision
+from .._support.registration import LIBRARY
+from .._support.torch_private import (
     apply_quickly,
     forward_mode_on,
     is_differentiated,

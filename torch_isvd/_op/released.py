@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._derivative.tail import Effort
-from .._graphs import LIBRARY
 from .._planning.options import Options, Request
+from .._support.registration import LIBRARY
 from . import custom_ops
 from .custom_ops import Given, System
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._torch_private import register_namedtuple
+from .._support.torch_private import register_namedtuple
 
 
 class SVDResult(NamedTuple):

@@ -6,11 +6,11 @@ The graph then does no planning and no checking when it runs, and its small step
 import torch
 from torch import Tensor
 
-from .._graphs import ThreadFlag, tracing
 from .._planning.options import Options, Request
-from .._stages.batches import decompose_dense, is_one_chunk, warm_start
-from .._stages.outcome import Outcome
-from .._torch_private import is_transforming
+from .._solvers.batches import decompose_dense, is_one_chunk, warm_start
+from .._solvers.outcome import Outcome
+from .._support.registration import ThreadFlag, tracing
+from .._support.torch_private import is_transforming
 
 _MOST_STEPS = 12  # Each is unrolled, and adds about a second of compiling.
 _MOST_ENTRIES = 2**21  # Of one matrix. On a larger one, the small steps are too few to matter.

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import torch
 
-from .. import _backend
 from .._kernels import calls, library
 from .._kernels.library import Kernel
 from .._linalg.small import kernel_pays
+from .._support import devices
 
 
 class Factorization(NamedTuple):
@@ -103,7 +103,7 @@ _IS_WIDE = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 def profile_for(dtype: torch.dtype, device: torch.device) -> Profile:
-    if _backend.is_accelerator(device):
+    if devices.is_accelerator(device):
         return ACCELERATOR
     if library.serves(dtype, device):
         return WIDE_CPU_WITH_KERNELS if _IS_WIDE else CPU_WITH_KERNELS

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .._derivative.levels import SINGLE_TIE, zero_level
 from .._linalg.blocks import eps, identity_like, magnitude, tiny
-from .._tracing import may_be_differentiated
+from .._support.transforms import may_be_differentiated
 
 Function = Callable[[Tensor], Tensor]
 

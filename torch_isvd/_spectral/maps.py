@@ -5,14 +5,14 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from .._checks import check_count
 from .._matrices.foreign import per_matrix, to_torch
 from .._matrices.product import Product
 from .._op.arguments import Keywords, check_call
 from .._op.dispatch import is_dense, run
 from .._planning.options import Request
-from .._stages.outcome import Outcome
-from .._tracing import traceable_precision, values_are_readable
+from .._solvers.outcome import Outcome
+from .._support.checks import check_count
+from .._support.transforms import traceable_precision, values_are_readable
 from .core import Function, map_core
 from .search import make_rule, search
 

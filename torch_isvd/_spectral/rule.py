@@ -14,8 +14,8 @@ from torch import Tensor
 
 from .._derivative.levels import zero_share
 from .._linalg.blocks import eps
-from .._stages.batches import flat
-from .._torch_private import to_numpy
+from .._solvers.batches import flat
+from .._support.torch_private import to_numpy
 
 Array = NDArray[np.float64]
 

@@ -19,8 +19,8 @@ from .._matrices.product import Product
 from .._op.arguments import Keywords, check_init
 from .._op.dispatch import run
 from .._planning.options import Request
-from .._stages.growth import with_margin
-from .._stages.outcome import Outcome
+from .._solvers.growth import with_margin
+from .._solvers.outcome import Outcome
 from .rule import Rule, Spectrum, on_host
 
 _FIRST_RANK = 4  # Lower ranks are no quicker: reading A is what they cost.

@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_number
 from .._derivative.levels import SINGLE_TIE, tie_share
-from .._linalg.precision import working_dtype
 from .._matrices.foreign import per_matrix, to_torch
 from .._matrices.operator import Operator
 from .._matrices.product import Product
 from .._op.api import STRICT, triplets
 from .._op.arguments import Keywords, check_call
 from .._op.dispatch import is_dtensor
-from .._tracing import values_are_readable
+from .._support.checks import check_count, check_number
+from .._support.precision import working_dtype
+from .._support.transforms import values_are_readable
 from .search import make_rule, search
 
 

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from .._linalg.precision import working_dtype
 from .._op.api import project
 from .._op.arguments import Keywords
 from .._op.dispatch import run
 from .._planning.options import Request
-from .._torch_private import is_transforming
-from .._tracing import traceable_precision
+from .._support.precision import working_dtype
+from .._support.torch_private import is_transforming
+from .._support.transforms import traceable_precision
 from ._layers import RankModule
 
 Module = TypeVar("Module", bound=nn.Module)

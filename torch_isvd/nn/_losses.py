@@ -4,11 +4,11 @@ from typing import Unpack
 
 from torch import Tensor
 
-from .._linalg.precision import working_dtype
 from .._matrices.foreign import to_dense
 from .._op.api import LENIENT, low_rank
 from .._op.arguments import Keywords
 from .._op.dispatch import run
+from .._support.precision import working_dtype
 
 
 def ky_fan_norm(A: Tensor, rank: int, **options: Unpack[Keywords]) -> Tensor:

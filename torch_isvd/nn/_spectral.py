@@ -5,11 +5,11 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_count, check_number
 from .._matrices.foreign import to_dense
 from .._op.arguments import Keywords, check_options
 from .._spectral.core import Function
 from .._spectral.maps import check_function, soft_threshold, spectral_map
+from .._support.checks import check_count, check_number
 from ._layers import RankModule
 
 

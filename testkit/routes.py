@@ -1,0 +1,52 @@
+"""Ways to send a call down a route, or to a backend, that the planner might not choose."""
+
+import contextlib
+from unittest import mock
+
+from torch_isvd._planning import plan
+from torch_isvd._planning.attempt import Start
+from torch_isvd._support import devices
+
+BACKENDS = [backend.value for backend in devices.Backend]
+
+
+def backend(name):
+    """As if `TORCH_ISVD_BACKEND` had been `name`."""
+    return mock.patch.object(devices, "CHOICE", devices.Backend(name))
+
+
+def _wide(candidates):
+    wide = candidates.wide_lanczos()
+    return [wide, wide._replace(start=Start.RENEWED)]
+
+
+def _narrow(width, *, is_split=False):
+    def attempts(candidates):
+        has_room = candidates.options.rank + 3 * width <= candidates.problem.rows
+        has_room &= not (is_split and (candidates.is_precise or not candidates.problem.can_split))
+        return [candidates.narrow_lanczos(width, is_split=is_split)] * has_room + _wide(candidates)
+
+    return attempts
+
+
+ROUTES = {
+    "direct": lambda candidates: candidates.direct(),
+    "wide": _wide,
+    "narrow": _narrow(8),
+    "narrow 16": _narrow(16),
+    "split": _narrow(32, is_split=True),
+    "subspace": lambda candidates: [candidates.subspace(6), *candidates.direct()],
+}
+
+
+@contextlib.contextmanager
+def route(name):
+    """Adaptive work takes this route of `ROUTES` first. With `None`, the planner chooses."""
+    if name is None:
+        yield
+        return
+    with (
+        mock.patch.object(plan, "_cold", ROUTES[name]),
+        mock.patch.object(plan, "_cached_plan", plan._cached_plan.__wrapped__),
+    ):
+        yield

@@ -1,1 +1,0 @@
-"""Model compression: select, calibrate, decompose, share out ranks, replace; save and load."""

@@ -1,0 +1,1 @@
+"""The model tools, built on the decomposition, which imports nothing from here."""

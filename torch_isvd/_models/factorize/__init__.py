@@ -1,0 +1,1 @@
+"""From weights to factors: their spectra, their ranks, and the memory that this takes."""

@@ -1,0 +1,1 @@
+"""Layers whose weight is stored as factors."""

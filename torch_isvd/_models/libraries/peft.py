@@ -1,0 +1,135 @@
+"""Letting peft's LoRA adapt a factored weight as it would the dense one."""
+
+import contextlib
+import functools
+import importlib
+from collections.abc import Iterator
+from typing import Any
+
+from torch import nn
+
+from ..._support.torch_private import own_parameters
+from ..layers.factored import Factored
+from ..layers.factored_parameters import factored_shapes, substituted
+from ..layers.weight_view import lazy_weights
+from ..report import warn
+from ..weights.sites import find_sites
+from ..weights.swapping import make_dense
+
+
+def patch_lora(module: Any) -> None:
+    tuner = module.LoraModel
+    tuner._create_new_module = staticmethod(_creating(tuner._create_new_module))
+    tuner._prepare_model = _preparing(tuner._prepare_model)
+    if hasattr(module, "ParamWrapper"):  # Older releases adapt only layers.
+        tuner._inject_parameters = _injecting(tuner._inject_parameters)
+        module.ParamWrapper._activate_lora = _activating(module.ParamWrapper._activate_lora)
+
+
+def patch_conversion(module: Any) -> None:
+    if hasattr(module, "_resolve_string_target_modules"):
+        module._resolve_string_target_modules = _resolving(module._resolve_string_target_modules)
+
+
+def _creating(create: Any) -> Any:
+    @functools.wraps(create)
+    def create_new_module(config: Any, adapter_name: str, target: Any, **keywords: Any) -> Any:
+        is_claimed = isinstance(target, tuple(getattr(config, "_custom_modules", None) or ()))
+        if isinstance(target, nn.MultiheadAttention) and not is_claimed:
+            _make_attention_dense(target)
+        if not isinstance(target, Factored) or is_claimed:
+            return create(config, adapter_name, target, **keywords)
+        # peft chooses and sizes its layer by the target's class, so it is shown a dense one.
+        # Merging needs nothing more: it adds to `weight`, which passes that on to the factors.
+        shell = target.dense_shell()
+        del shell.weight
+        vars(shell)["weight"] = target.weight
+        adapted = create(config, adapter_name, shell, **keywords)
+        adapted.base_layer = target
+        return adapted
+
+    return create_new_module
+
+
+def _make_attention_dense(attention: nn.Module) -> None:
+    if sites := [site for site in find_sites(attention) if site.is_factored]:
+        warn(
+            "an nn.MultiheadAttention is dense again, because peft replaces its weights on each "
+            "call; compress can factor it anew after merging"
+        )
+    for site in sites:
+        make_dense(site)
+
+
+def _preparing(prepare: Any) -> Any:
+    """Make "all-linear" mean the dense model's linear layers, and not the factors inside them."""
+
+    @functools.wraps(prepare)
+    def prepare_model(tuner: Any, config: Any, model: Any) -> None:
+        prepare(tuner, config, model)
+        if any(isinstance(module, Factored) for module in model.modules()):
+            tuners = importlib.import_module("peft.tuners.tuners_utils")
+            with _layers_shown_dense(model):
+                tuners._maybe_include_all_linear_layers(config, model)
+
+    return prepare_model
+
+
+def _resolving(resolve: Any) -> Any:
+    """For a mixture of experts, peft turns "all-linear" or a regex into names at the start."""
+
+    @functools.wraps(resolve)
+    def resolve_targets(peft_config: Any, model: Any, *args: Any, **keywords: Any) -> Any:
+        if peft_config.peft_type != "LORA":
+            return resolve(peft_config, model, *args, **keywords)
+        with _layers_shown_dense(model), _parameters_listed(model):
+            return resolve(peft_config, model, *args, **keywords)
+
+    return resolve_targets
+
+
+def _injecting(inject: Any) -> Any:
+    @functools.wraps(inject)
+    def inject_parameters(tuner: Any, peft_config: Any, model: Any, *args: Any, **more: Any) -> Any:
+        with _parameters_listed(model):
+            return inject(tuner, peft_config, model, *args, **more)
+
+    return inject_parameters
+
+
+@contextlib.contextmanager
+def _layers_shown_dense(model: nn.Module) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for name, layer in list(model.named_modules()):
+            if name and isinstance(layer, Factored):
+                stack.callback(model.set_submodule, name, layer)
+                model.set_submodule(name, layer.dense_shell())
+        yield
+
+
+@contextlib.contextmanager
+def _parameters_listed(model: nn.Module) -> Iterator[None]:
+    """Factored parameters, such as experts, are in `named_parameters`, where peft looks."""
+    with contextlib.ExitStack() as stack, lazy_weights():
+        for module in model.modules():
+            for name in factored_shapes(module):
+                own_parameters(module)[name] = getattr(module, name)
+                stack.callback(own_parameters(module).pop, name)
+        yield
+
+
+def _activating(activate: Any) -> Any:
+    """peft adapts a parameter by a parametrization, which a factored one cannot take."""
+
+    @contextlib.contextmanager
+    def activate_lora(wrapper: Any, active_adapters: list[str]) -> Iterator[None]:
+        module, name = wrapper.get_base_layer(), wrapper.parameter_name
+        if name in factored_shapes(module):
+            changes = (wrapper.get_delta_weight(x) for x in active_adapters if x in wrapper.lora_A)
+            active = substituted(module, name, sum(changes, getattr(module, name)))
+        else:
+            active = activate(wrapper, active_adapters)
+        with active:
+            yield
+
+    return activate_lora

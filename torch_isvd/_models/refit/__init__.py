@@ -1,0 +1,1 @@
+"""Training the factors to reproduce the original model's outputs."""

@@ -1,0 +1,172 @@
+"""Fitting the factors, so that the model's outputs come closer to the original's.
+
+Each layer was truncated as if the others were exact. Here they learn to make up for each other:
+first block by block, which learns most from few samples, and then all together.
+"""
+
+import math
+import random
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..._support.progress import progress
+from ..calibration.batches import Batches, evaluating
+from ..calibration.probe import is_out_of_memory, not_differentiable
+from ..factorize.factorizer import own_arithmetic
+from ..report import some, warn
+from ..shelf import Shelf
+from ..weights import offloading
+from ..weights.sites import Site
+from .blocks import find_blocks
+from .examples import Example, make_examples
+from .natural_gradient import Factor, Fitted
+from .stages import BlockByBlock, Stage, Together, output_error
+
+DEFAULT_PASSES = 6
+_SETBACK = 1.25  # A pass that raises the held-out error by this factor is undone.
+_BETTER = 0.9999  # A pass must lower it by this factor to be kept; less could be rounding.
+_WORTHWHILE = 0.99  # If the blocks lower it by less, the whole fit is still to be done.
+# After the blocks, fitting all factors together soon learns the samples by heart. So it then gets
+# only this share of the passes, and of its usual step.
+_POLISH_PASSES, _POLISH_PACE = 1 / 3, 0.7
+
+
+class Refit:
+    """Made before the model is changed, and run after."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        blocks: dict[str, nn.Module],
+        held_out: list[Example],
+        passes: list[list[Example]],
+    ) -> None:
+        self._model, self._blocks, self._held_out, self._passes = model, blocks, held_out, passes
+        self._least = math.inf  # The held-out error of the best factors so far.
+
+    @classmethod
+    def prepare(
+        cls, model: nn.Module, sites: Sequence[Site], batches: Batches, passes: int, shelf: Shelf
+    ) -> "Refit | None":
+        """`None`, with a warning, if there can be no refit."""
+        reason = not_differentiable(model)
+        if any(map(offloading.offloading_hook, model.modules())):
+            reason = "its weights are offloaded"
+        elif batches.count() < 2:
+            reason = "it needs two calibration batches or more, to hold one out"
+        if reason is None:
+            blocks = find_blocks(model, {site.module for site in sites if not site.is_table})
+            with evaluating(model):
+                held_out, examples = make_examples(model, blocks, batches, passes, shelf)
+            if all(example.reference for example in held_out):
+                return cls(model, blocks, held_out, examples)
+            reason = "its output holds no floating-point tensor"
+        warn(f"the model is not refitted, because {reason}")
+        return None
+
+    def run(self, sites: Sequence[Site], room: int) -> tuple[float, float] | None:
+        """Fit the sites' factors, as many at a time as fit in `room` bytes.
+
+        Returns the held-out error before and after.
+        """
+        rounds = _rounds(sites, room)
+        if not rounds:
+            return None
+        with evaluating(self._model):
+            try:
+                before = self._least = self._held_out_error()
+                self._fit_blocks(rounds)
+                passes, pace = self._passes, 1.0
+                if self._least < _WORTHWHILE * before:
+                    passes, pace = passes[: math.ceil(_POLISH_PASSES * len(passes))], _POLISH_PACE
+                for factors in rounds:
+                    self._fit(Together(self._model, factors, pace), passes)
+            except RuntimeError as error:
+                if is_out_of_memory(error):
+                    raise
+                warn(f"the refit stopped, because the model could not be fitted: {error}")
+                return None
+        if not self._least < before:
+            warn("the refit was undone, because it did not help on the held-out batches")
+        return before, self._least
+
+    def _fit_blocks(self, rounds: list[list[Factor]]) -> None:
+        passes = [[example for example in own if example.blocks] for own in self._passes]
+        try:
+            for factors in rounds:
+                self._fit(BlockByBlock(self._model, self._blocks, factors), passes)
+        except (RuntimeError, ValueError, IndexError) as error:  # Such as a cache that fills up.
+            if isinstance(error, RuntimeError) and is_out_of_memory(error):
+                raise
+            warn(f"the model is refitted only as a whole, because a block failed alone: {error}")
+
+    def _fit(self, stage: Stage, passes: list[list[Example]]) -> None:
+        """Leaves the stage's factors as they were at the least held-out error."""
+        fitted, shuffler = (
+            [x for descent in stage.descents for x in descent.fitted],
+            random.Random(0),
+        )
+        if not fitted:
+            return
+        try:
+            for example in progress(passes[0], "measuring curvature"):
+                stage.observe(example)
+            with own_arithmetic(fitted[0].parameter.device):
+                for factor in fitted:
+                    factor.invert()
+            for done, examples in enumerate(progress(passes, stage.description)):
+                for step, example in enumerate(shuffler.sample(examples, len(examples))):
+                    stage.step(example, 1 - (done + step / len(examples)) / len(passes))
+                error = self._held_out_error()
+                with torch.no_grad():
+                    if error < _BETTER * self._least:
+                        self._least = error
+                        for factor in fitted:
+                            factor.remember()
+                    elif not error < _SETBACK * self._least:
+                        for descent in stage.descents:
+                            descent.retreat()
+        finally:
+            with torch.no_grad():
+                for factor in fitted:
+                    factor.go_back()
+
+    @torch.no_grad()
+    def _held_out_error(self) -> float:
+        errors = [float(output_error(self._model, example)) for example in self._held_out]
+        return sum(errors) / len(errors)
+
+
+def _rounds(sites: Sequence[Site], room: int) -> list[list[Factor]]:
+    """The factors, in groups whose optimiser fits in `room` bytes."""
+    rounds: list[list[Factor]] = []
+    held, too_large = 0, []
+    # An embedding would be fitted to the few rows that the samples use, at the cost of the others.
+    for site in (site for site in sites if not site.is_table):
+        factors = _factors(site)
+        needs = [Fitted.needs(factor) for factor in factors]
+        usable = room - max(needs)  # The rest is for the temporaries of one factor.
+        if sum(needs) > usable:
+            too_large.append(site.names[0])
+            continue
+        if not rounds or held + sum(needs) > usable:
+            rounds.append([])
+            held = 0
+        rounds[-1] += factors
+        held += sum(needs)
+    if too_large:
+        warn(f"{some(too_large)} could not be refitted within max_memory")
+    elif not rounds:
+        warn("the model is not refitted, because it has no factored layer other than embeddings")
+    return rounds
+
+
+def _factors(site: Site) -> list[Factor]:
+    if site.keeps_its_module:
+        pair: Any = site.factors().left, site.factors().right
+        return [Factor(parameter, is_stack=True) for parameter in pair]
+    parts = site.module.first, site.module.second
+    return [Factor(x.weight, False, x if isinstance(x, nn.Linear) else None) for x in parts]

@@ -1,0 +1,131 @@
+"""The direction in which the refit moves one factor.
+
+A trained network reacts far more to some directions of a weight than to others, so Adam needs tiny
+steps, and a refit has only a few dozen. Here each gradient is divided, on both sides, by second
+moments: the natural gradient, with the Fisher information taken as a Kronecker product. They are
+the moments of a linear layer's inputs and output gradients if it is watched, and else those of the
+weight's own gradients, which are rougher because a batch gives only one.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..._support.precision import working_dtype
+from ..factorize.factorizer import own_arithmetic
+
+# Shares of the mean eigenvalue: a few batches cannot tell which directions are harmless.
+_DAMPING = 0.3
+_WATCHED_DAMPING = 0.03  # Every token is then a sample, so the moments can be trusted further.
+_MOMENTUM = 0.5  # Averages the noise of two or three batches.
+# Of a factor's norm. One that hardly matters has tiny moments, and would get so long a step that
+# it did matter.
+_LONGEST_STEP = 0.1
+_LONGEST_SIDE = 4096  # A longer side, such as a vocabulary, keeps only its moment's diagonal.
+
+
+def _matrices(tensor: Tensor, is_stack: bool) -> Tensor:
+    return (tensor if is_stack else tensor.flatten(1)[None]).to(working_dtype(tensor.dtype))
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A parameter to fit."""
+
+    parameter: nn.Parameter
+    is_stack: bool
+    layer: nn.Linear | None = None
+    """The linear layer whose weight it is, if there is one."""
+
+
+class Fitted:
+    """One factor, with a copy in at least single precision that takes the steps."""
+
+    def __init__(self, factor: Factor) -> None:
+        self.parameter, self.layer, self._is_stack = factor.parameter, factor.layer, factor.is_stack
+        self._value = _matrices(self.parameter.detach(), self._is_stack).clone()
+        self._best = self.parameter.detach().clone()
+        self._velocity = torch.zeros_like(self._value)
+        # The moments, and later their inverses.
+        self._sides = [self._value.new_zeros(())] * 2
+        self._energy = self._value.new_zeros(len(self._value), 1, 1).real  # Of the gradients.
+        self._is_watched = False
+
+    @staticmethod
+    def needs(factor: Factor) -> int:
+        """Bytes: five copies, counting the gradient and the direction, and the two moments."""
+        meta = _matrices(factor.parameter.detach().to("meta"), factor.is_stack)
+        squares = sum(n * n if n <= _LONGEST_SIDE else n for n in meta.shape[1:])
+        return (5 * meta.numel() + len(meta) * squares) * meta.itemsize
+
+    def watch(self, layer: nn.Module, args: Any, output: Tensor) -> None:
+        """A forward hook for `self.layer`, to take the moments from its tokens."""
+        if args and output.requires_grad:
+            inputs = args[0].detach()
+            output.register_hook(lambda gradient: self._add_tokens(gradient, inputs))
+
+    def _add_tokens(self, gradient: Tensor, inputs: Tensor) -> None:
+        if gradient.isfinite().all() and inputs.isfinite().all():
+            self._is_watched = True
+            with own_arithmetic(gradient.device):
+                gradient, inputs = (torch.atleast_2d(x).flatten(0, -2) for x in (gradient, inputs))
+                self._add_moments(gradient.T[None], inputs.T[None])
+
+    def observe(self, gradient: Tensor) -> None:
+        gradient = _matrices(gradient, self._is_stack)
+        self._energy += torch.linalg.matrix_norm(gradient, keepdim=True).square()
+        if not self._is_watched:
+            self._add_moments(gradient, gradient.mH)
+
+    def _add_moments(self, *sides: Tensor) -> None:
+        for index, rows in enumerate(side.to(self._value.dtype) for side in sides):
+            if rows.shape[1] <= _LONGEST_SIDE:
+                moment = rows @ rows.mH
+            else:
+                moment = rows.norm(dim=-1, keepdim=True).square()
+            self._sides[index] = self._sides[index] + moment
+
+    def invert(self) -> None:
+        """Call once, after the last `observe`."""
+        if not self._sides[0].ndim:  # Its block never ran.
+            self.observe(torch.zeros_like(self.parameter))
+        for index, moment in enumerate(self._sides):
+            is_diagonal = moment.shape[-1] == 1
+            diagonal = moment[..., 0] if is_diagonal else moment.diagonal(dim1=-2, dim2=-1)
+            mean = diagonal.real.mean(-1)[:, None, None]
+            moment /= torch.where(mean > 0, mean, 1)
+            diagonal += _WATCHED_DAMPING if self._is_watched else _DAMPING
+            self._sides[index] = 1 / moment if is_diagonal else torch.linalg.inv(moment)
+        # Both moments now have a mean of one, so the gradient's size is put back in.
+        per_entry = self._energy / self._value.shape[1:].numel()
+        self._sides[0] /= torch.where(per_entry > 0, per_entry, 1)
+
+    def direction(self, gradient: Tensor) -> tuple[Tensor, float]:
+        """The natural gradient, and the slope of the error along it."""
+        gradient, (rows, columns) = _matrices(gradient, self._is_stack), self._sides
+        direction = rows * gradient if rows.shape[-1] == 1 else rows @ gradient
+        direction = direction * columns.mT if columns.shape[-1] == 1 else direction @ columns
+        return direction, float((direction.conj() * gradient).real.sum())
+
+    def try_step(self, direction: Tensor, length: float) -> None:
+        """Move the model's factor alone."""
+        length = self._limited(direction, length)
+        self.parameter.copy_(self._value.sub(direction, alpha=length).view(self.parameter.shape))
+
+    def step(self, direction: Tensor, length: float) -> None:
+        self._velocity.lerp_(direction * self._limited(direction, length), 1 - _MOMENTUM)
+        self.parameter.copy_(self._value.sub_(self._velocity).view(self.parameter.shape))
+
+    def _limited(self, direction: Tensor, length: float) -> float:
+        size, limit = float(direction.norm()), _LONGEST_STEP * float(self._value.norm())
+        return limit / size if size * length > limit else length
+
+    def remember(self) -> None:
+        self._best.copy_(self.parameter)
+
+    def go_back(self) -> None:
+        self.parameter.copy_(self._best)
+        self._value.copy_(_matrices(self._best, self._is_stack))
+        self._velocity.zero_()

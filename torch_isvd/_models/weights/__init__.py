@@ -1,0 +1,1 @@
+"""Finding a model's weights, choosing among them, and replacing them."""

@@ -1,0 +1,1 @@
+"""The forward computation: the pipeline, and the solvers that it tries in turn."""

@@ -1,0 +1,1 @@
+"""What a result must achieve, when an iteration may stop, and the check of each result."""

@@ -1,0 +1,1 @@
+"""The solver that averages random sketches and refines the average."""

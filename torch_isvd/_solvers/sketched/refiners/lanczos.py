@@ -1,0 +1,151 @@
+"""Block Lanczos on G, with full reorthogonalisation and thick restarts.
+
+It keeps an orthonormal basis Q, the core `Q G Qᴴ`, and the remainder: the part of the newest
+block's product that lies outside Q. The next block spans the remainder, and every Ritz residual is
+a combination of its rows. Only the short side of A is ever orthonormalised.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...._linalg.blocks import eps, row_norms
+from ...._linalg.context import Context
+from ...._linalg.orthonormal import extend
+from ...._linalg.products import combine, multiply, project_out, subtract
+from ...._linalg.small import Eigenproblem
+from ...._matrices.base import Scaled
+from ...._planning.attempt import Attempt
+from ...accuracy.goal import Goal
+from ...accuracy.stopping import Estimate
+from .base import Refiner, estimate_of, ritz_pairs
+
+_SPARE_STEPS = 2  # Room is made for this many more than are expected, and doubled if need be.
+
+
+class Lanczos(Refiner):
+    """From `start`, with the sizes of `attempt`.
+
+    Orthonormal `known` rows join the basis first. They are multiplied once and not improved.
+    """
+
+    def __init__(
+        self,
+        A: Scaled,
+        start: Tensor,
+        goal: Goal,
+        context: Context,
+        attempt: Attempt,
+        known: Tensor | None = None,
+    ) -> None:
+        super().__init__(A, start, goal, context)
+        self.width, self.size = start.shape[1], 0
+        self.capacity = max(attempt.capacity, self.width)
+        self._known = 0 if known is None else known.shape[1]
+        room = min(self._known + (attempt.steps + _SPARE_STEPS) * self.width, self.capacity)
+        self._basis = start.new_empty(A.batch, room, A.rows)
+        self._core = start.new_empty(A.batch, room, room)
+        self._images = start.new_empty(A.batch, room, A.columns) if attempt.keeps_images else None
+        self._remainder = start
+        if known is not None:
+            self._known_remainder = self._add(known)
+            self._remainder = project_out(start, known)
+
+    @property
+    def basis(self) -> Tensor:
+        return self._basis[:, : self.size]
+
+    @property
+    def core(self) -> Tensor:
+        return self._core[:, : self.size, : self.size]
+
+    @property
+    def is_exact(self) -> bool:
+        return self.size == self.A.rows
+
+    def advance(self, steps: int) -> None:
+        for _ in range(steps):
+            if self.is_exact:
+                break
+            block = self._remainder[:, : self.A.rows - self.size]
+            if self.size > 0:
+                block = extend(block, self.basis, self.context)
+            if self.size + block.shape[1] > self.capacity:
+                self._restart(block.shape[1])
+            self._remainder = self._add(block)
+            self.steps += 1
+
+    def estimate(self, count: int) -> Estimate:
+        squares, weights = ritz_pairs(self.core, min(count, self.size), self.goal, self.context)
+        self._weights = weights
+        estimate = estimate_of(
+            self.core, squares, weights, self._residuals(weights), self.A.rounding
+        )
+        degrees = self.steps - self._steps_to_find(weights[:, : self.goal.rank])
+        self.last_estimate = estimate._replace(degrees=degrees, is_frozen=self._known > 0)
+        return self.last_estimate
+
+    def ritz_values(self, count: int) -> Tensor:
+        """Lower bounds on the leading singular values of the scaled A."""
+        return Eigenproblem(self.core).values(count).clamp_min(0).sqrt()
+
+    def ritz_vectors(self) -> Tensor:
+        return combine(self._weights[:, : self.goal.rank], self.basis)
+
+    def ritz_image(self, vectors: Tensor) -> Tensor:
+        if self._images is None:
+            return super().ritz_image(vectors)
+        return combine(self._weights[:, : self.goal.rank], self._images[:, : self.size])
+
+    def best_block(self) -> Tensor:
+        squares, weights = ritz_pairs(self.core, self.width, self.goal, self.context)
+        squares = torch.maximum(squares, squares[:, :1] * eps(squares) ** 2)[..., None]
+        vectors = combine(weights, self.basis)
+        return vectors if self.is_exact else self._residuals(weights).addcmul_(vectors, squares)
+
+    def _steps_to_find(self, weights: Tensor) -> Tensor | int:
+        """For each kept vector, the steps that went to it and those above it, not to a search."""
+        rank = weights.shape[1]
+        if self._known:
+            found = row_norms(weights[..., self._known :]).square().cumsum(1)
+        elif self.width < rank:
+            found = torch.arange(1, rank + 1, dtype=weights.dtype.to_real(), device=self.A.device)
+        else:
+            return 1
+        return (found / self.width).clamp_min(1)
+
+    def _residuals(self, weights: Tensor) -> Tensor:
+        """`u G - θ u` for the Ritz vectors with these weights."""
+        residuals = combine(weights[..., -self._remainder.shape[1] :], self._remainder)
+        if self._known:
+            outside = project_out(self._known_remainder, self.basis[:, self._known :])
+            residuals += combine(weights[..., : self._known], outside)
+        return residuals
+
+    def _add(self, block: Tensor) -> Tensor:
+        """Append `block` to the basis, and return the part of its product that lies outside."""
+        start, stop = self.size, self.size + block.shape[1]
+        if stop > (room := self._basis.shape[1]):
+            more = min(2 * room, self.capacity) - room
+            self._basis = pad(self._basis, (0, 0, 0, more))
+            self._core = pad(self._core, (0, more, 0, more))
+            self._images = None if self._images is None else pad(self._images, (0, 0, 0, more))
+        self._basis[:, start:stop], self.size = block, stop
+        image = None if self._images is None else self._images[:, start:stop]
+        product = self.A.times_gram(block, image)
+        weights = multiply(product, self.basis.mH)
+        # Both triangles come from the later block, whose rounding errors are the smaller.
+        self._core[:, start:stop, :stop] = weights
+        if start > 0:
+            self._core[:, :start, start:stop] = weights[..., :start].mH
+        return subtract(product, weights, self.basis)
+
+    def _restart(self, room: int) -> None:
+        """Keep only leading Ritz vectors. Their residuals lie in the block that comes next."""
+        wanted = max(self.goal.rank + self.width // 2 + 1, self.capacity // 2)
+        count = min(wanted, self.capacity - room, self.size)
+        squares, weights = ritz_pairs(self.core, count, self.goal, self.context)
+        if self._images is not None:
+            self._images[:, :count] = combine(weights, self._images[:, : self.size])
+        self._basis[:, :count], self.size = combine(weights, self.basis), count
+        self.core.copy_(torch.diag_embed(squares))

@@ -1,1 +1,0 @@
-"""The forward pass. `pipeline.py` reads from top to bottom, and calls the rest."""

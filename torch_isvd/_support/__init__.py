@@ -1,0 +1,1 @@
+"""Small services that the whole package uses. Nothing here knows about decompositions."""
