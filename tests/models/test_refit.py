@@ -16,7 +16,7 @@ from torch_isvd._models.refit.blocks import block_error, find_blocks, recording
 from torch_isvd._models.refit.distance import distance, reference
 from torch_isvd._models.refit.natural_gradient import Factor, Fitted
 from torch_isvd._models.refit.stages import Together
-from torch_isvd._models.shelf import Shelf
+from torch_isvd._models.tensor_store import TensorStore
 
 from .models import MODELS, mlp, output_of
 from .test_calibration import failing_backward
@@ -130,7 +130,7 @@ def test_rare_tokens_are_replaced_most():
 
 def test_calibration_sees_each_batch_and_the_same_variant_in_every_round():
     model, ids = MODELS["llama"]()[0], torch.randint(3, 60, (2, 20, 50))
-    batches = Batches(model, ids.unbind(), Shelf(math.inf))
+    batches = Batches(model, ids.unbind(), TensorStore(math.inf))
     first, again = ([x for (x,), _ in with_variants(model, batches)] for _ in range(2))
     assert torch.equal(torch.stack(first), torch.stack(again))
     assert torch.equal(torch.stack(first[::2]), ids)
@@ -233,8 +233,8 @@ def test_block_that_cannot_be_repeated_leaves_the_fit_of_the_whole():
 
 def test_outputs_of_blocks_are_kept_only_up_to_a_limit(monkeypatch):
     monkeypatch.setattr(examples, "_ALWAYS_KEPT", 0)
-    model, shelf = tower(), Shelf(math.inf)
-    batches = Batches(model, torch.randn(8, 512, 16).unbind(), shelf)
-    _, (made,) = examples.make_examples(model, dict(model.named_children()), batches, 1, shelf)
+    model, store = tower(), TensorStore(math.inf)
+    batches = Batches(model, torch.randn(8, 512, 16).unbind(), store)
+    _, (made,) = examples.make_examples(model, dict(model.named_children()), batches, 1, store)
     # Four times the weights is 136 kB, and each batch's outputs take 66 kB.
     assert [bool(example.blocks) for example in made] == [True] * 3 + [False] * 4

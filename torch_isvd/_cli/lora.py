@@ -7,7 +7,7 @@ from typing import Any
 
 from .._models.lora.architecture import Kind
 from .._models.lora.extract import extract_lora
-from .._models.lora.factors import Target
+from .._models.lora.factors import RankChoice
 from .._models.lora.report import AdapterReport
 from .._models.lora.resize import resize_lora
 from .options import add_device, add_json, add_selection, add_trust
@@ -55,7 +55,7 @@ def _extract(arguments: argparse.Namespace) -> None:
         arguments.base,
         arguments.tuned,
         arguments.output,
-        Target(arguments.rank, arguments.energy, arguments.device),
+        RankChoice(arguments.rank, arguments.energy, arguments.device),
         include=arguments.include,
         exclude=arguments.exclude,
         stated_kinds={kind: getattr(arguments, kind) for kind in _KINDS},
@@ -65,7 +65,7 @@ def _extract(arguments: argparse.Namespace) -> None:
 
 
 def _resize(arguments: argparse.Namespace) -> None:
-    target = Target(arguments.rank, arguments.energy, arguments.device)
+    target = RankChoice(arguments.rank, arguments.energy, arguments.device)
     _show(resize_lora(arguments.adapter, arguments.output, target), arguments)
 
 

@@ -24,8 +24,8 @@ from .report import (
     warn,
     warn_of_shortfalls,
 )
+from .weights.locations import WeightLocation, find_weights, unwrapped
 from .weights.selection import Patterns, choose, obstacles
-from .weights.sites import Site, find_sites, unwrapped
 from .weights.swapping import Swaps
 
 
@@ -84,27 +84,27 @@ def compress(
         raise ValueError("refit fits the model to its own outputs, so it needs calibration")
 
     total = _count(model.parameters())
-    sites, reports, unselected = _survey(model, include, exclude)
-    candidates = {name: _candidate(site, pivot) for name, site in sites.items()}
+    locations, reports, unselected = _survey(model, include, exclude)
+    candidates = {name: _candidate(location, pivot) for name, location in locations.items()}
     work = Factorizer(candidates, target, max_memory, calibrated=calibration is not None)
     safe = sum(size.parameters() for size in work.sizes.values())
-    with torch.inference_mode(False), work.shelf as shelf, Swaps(shelf) as swaps:
+    with torch.inference_mode(False), work.store as store, Swaps(store) as swaps:
         refitting = None
         if calibration is not None:
             is_reread = passes or len(work.plan.rounds) > 1
-            batches = Batches(model, calibration, shelf if is_reread else None)
+            batches = Batches(model, calibration, store if is_reread else None)
             if passes:
-                refitting = Refit.prepare(model, list(sites.values()), batches, passes, shelf)
+                refitting = Refit.prepare(model, list(locations.values()), batches, passes, store)
             # A refit hardly finds directions that truncation dropped, so both see varied text.
             samples = partial(with_variants, model, batches) if refitting else batches.__iter__
-            _calibrate(model, sites, samples, work, probed=ratio is not None)
+            _calibrate(model, locations, samples, work, probed=ratio is not None)
         for name, factors in work.factors(reports):
-            swaps.install(sites[name], factors)
+            swaps.install(locations[name], factors)
             del factors  # Or they would stay in memory while the next are formed.
         report = summarize(list(reports.values()), total, safe, unselected)
         if refitting is not None:
-            factored = [site for site in sites.values() if site.is_factored]
-            errors = refitting.run(factored, work.plan.limit - shelf.held)
+            factored = [location for location in locations.values() if location.is_factored]
+            errors = refitting.run(factored, work.plan.limit - store.held)
             report = dataclasses.replace(report, refit_errors=errors)
         warn_of_shortfalls(report, ratio, safe)
     return report
@@ -112,11 +112,14 @@ def compress(
 
 def _survey(
     model: nn.Module, include: Patterns, exclude: Patterns
-) -> tuple[dict[str, Site], dict[str, LayerReport], list[LayerReport]]:
-    """The sites to work on, a report on all that is selected, and one on the rest."""
-    sites = {site.names[0]: site for site in find_sites(model)}
-    reports = {name: _untouched(name, site.shape, site.parameters) for name, site in sites.items()}
-    counted = {parameter for site in sites.values() for parameter in site.parameters}
+) -> tuple[dict[str, WeightLocation], dict[str, LayerReport], list[LayerReport]]:
+    """The locations to work on, a report on all that is selected, and one on the rest."""
+    locations = {location.names[0]: location for location in find_weights(model)}
+    reports = {
+        name: _untouched(name, location.shape, location.parameters)
+        for name, location in locations.items()
+    }
+    counted = {parameter for location in locations.values() for parameter in location.parameters}
     large = LARGE_SHARE * _count(model.parameters())
     reason = "not the weight of a linear, convolution, embedding, attention or expert layer"
     for name, parameter in model.named_parameters():
@@ -126,16 +129,20 @@ def _survey(
         if "quantized" in type(module).__module__ and callable(getattr(module, "weight", None)):
             reason = "it is quantized; compress the model before quantizing it"
             reports[name] = _untouched(name, (), [], reason)
-    names = [sites[name].names if name in sites else [name] for name in reports]
+    names = [locations[name].names if name in locations else [name] for name in reports]
     chosen = {name: reports.pop(name) for name in choose(names, include, exclude)}
-    if not any(name in sites or not chosen[name].shape for name in chosen):
+    if not any(name in locations or not chosen[name].shape for name in chosen):
         raise ValueError("no linear, convolution or embedding layer is selected")
-    reasons = obstacles(model, [sites[name] for name in chosen if name in sites])
-    for site, obstacle in reasons.items():
-        obstacle, name = obstacle or unfit_values(site.matrices()), site.names[0]
+    reasons = obstacles(model, [locations[name] for name in chosen if name in locations])
+    for location, obstacle in reasons.items():
+        obstacle, name = obstacle or unfit_values(location.matrices()), location.names[0]
         chosen[name] = dataclasses.replace(chosen[name], skipped=obstacle)
     unselected = [dataclasses.replace(row, skipped="not selected") for row in reports.values()]
-    return {name: sites[name] for name in chosen if not chosen[name].skipped}, chosen, unselected
+    return (
+        {name: locations[name] for name in chosen if not chosen[name].skipped},
+        chosen,
+        unselected,
+    )
 
 
 def _untouched(
@@ -148,16 +155,18 @@ def _count(parameters: Iterable[nn.Parameter]) -> int:
     return sum(parameter.numel() for parameter in parameters if not nn.parameter.is_lazy(parameter))
 
 
-def _candidate(site: Site, pivot: bool) -> Candidate:
-    matrices = site.matrices()
-    other = _count(site.parameters) - matrices.numel()
-    size = Size(site.matrix_shape, other, pivot and site.can_pivot)
-    return Candidate(site.matrices, size, matrices.dtype, matrices.device, site.pivots_columns)
+def _candidate(location: WeightLocation, pivot: bool) -> Candidate:
+    matrices = location.matrices()
+    other = _count(location.parameters) - matrices.numel()
+    size = Size(location.matrix_shape, other, pivot and location.can_pivot)
+    return Candidate(
+        location.matrices, size, matrices.dtype, matrices.device, location.pivots_columns
+    )
 
 
 def _calibrate(
     model: nn.Module,
-    sites: dict[str, Site],
+    locations: dict[str, WeightLocation],
     samples: Callable[[], Iterable[Batch]],
     work: Factorizer,
     *,
@@ -166,7 +175,7 @@ def _calibrate(
     unreached, failure = [], None
     for names in work.plan.rounds:
         moments, problem = calibrate(
-            model, [sites[name] for name in names], samples(), probed=probed
+            model, [locations[name] for name in names], samples(), probed=probed
         )
         unreached += [name for name in names if name not in moments]
         failure = failure or problem

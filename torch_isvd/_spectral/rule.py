@@ -34,7 +34,7 @@ def on_host(tensor: Tensor) -> Array:
     return to_numpy(flat(tensor, 1)).astype(np.float64)
 
 
-class Spectrum(NamedTuple):
+class KnownValues(NamedTuple):
     """What is known of the singular values, in units of σ₁."""
 
     values: Array
@@ -56,7 +56,7 @@ class Spectrum(NamedTuple):
         # Summed from the small end, so that a tiny loss keeps its digits.
         return np.hstack([self.rest, self.values[:, ::-1] ** 2]).cumsum(1)[:, ::-1]
 
-    def extended(self) -> "Spectrum":
+    def extended(self) -> "KnownValues":
         """A guess at every value: a power law that goes on from the last one seen.
 
         Its exponent gives the tail the energy that is left or, if that is unknown, continues the
@@ -122,11 +122,11 @@ class Rule:
         more = np.where((most > floor) & (more > 0), np.minimum(more, spectrum.unseen), 0)
         return values.shape[-1] + int(more.max())
 
-    def _floor(self, spectrum: Spectrum) -> Array:
+    def _floor(self, spectrum: KnownValues) -> Array:
         return np.maximum(self.rtol, self.atol / spectrum.unit)
 
     @np.errstate(all="ignore")
-    def spectrum(self, S: Tensor, ceiling: Tensor | None = None) -> Spectrum:
+    def spectrum(self, S: Tensor, ceiling: Tensor | None = None) -> KnownValues:
         """A matrix that is not finite counts as zero."""
         values, unseen, zero = on_host(S), self.count - S.shape[-1], zero_share(S)
         unit = np.where(values[:, :1] >= torch.finfo(S.dtype).tiny, values[:, :1], np.inf)
@@ -136,9 +136,9 @@ class Rule:
         top = top if ceiling is None else np.fmin(top, on_host(ceiling) / unit)
         rest = np.maximum((self.norm / unit) ** 2 - (values**2).sum(1, keepdims=True), 0)
         rest = np.where(top > zero, np.minimum(rest, unseen * top**2), 0)
-        return Spectrum(values, unit, rest, np.where(top > zero, top, 0), unseen, eps(S), zero)
+        return KnownValues(values, unit, rest, np.where(top > zero, top, 0), unseen, eps(S), zero)
 
-    def apply(self, spectrum: Spectrum) -> tuple[NDArray[np.int64], bool]:
+    def apply(self, spectrum: KnownValues) -> tuple[NDArray[np.int64], bool]:
         """Each matrix's rank, and whether no unseen value can change any of them."""
         values, losses = spectrum.values, spectrum.losses()
         error = _SUBTRACTION_ERROR * spectrum.rounding * losses[:, :1]

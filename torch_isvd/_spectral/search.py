@@ -21,7 +21,7 @@ from .._op.dispatch import run
 from .._planning.options import Request
 from .._solvers.growth import with_margin
 from .._solvers.outcome import Outcome
-from .rule import Rule, Spectrum, on_host
+from .rule import KnownValues, Rule, on_host
 
 _FIRST_RANK = 4  # Lower ranks are no quicker: reading A is what they cost.
 _LEAST_GROWTH = 1.5  # After a miss. It keeps the number of calls logarithmic.
@@ -32,7 +32,7 @@ class Settled(NamedTuple):
     """The last call's outcome, its values, and the rank that each matrix keeps."""
 
     outcome: Outcome
-    spectrum: Spectrum
+    spectrum: KnownValues
     ranks: NDArray[np.int64]
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._support.torch_private import own_parameters
-from ..shelf import Shelf, map_nested, taken
+from ..tensor_store import TensorStore, map_nested, taken
 
 Batch = tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -23,24 +23,24 @@ _HOW_TO_PASS = (
 
 
 class Batches:
-    """The caller's iterable, which is read once. With a `shelf` it can be gone through again."""
+    """The caller's iterable, which is read once. With a `store` it can be gone through again."""
 
-    def __init__(self, model: nn.Module, inputs: Iterable[Any], shelf: Shelf | None) -> None:
-        self._model, self._inputs, self._shelf = model, inputs, shelf
+    def __init__(self, model: nn.Module, inputs: Iterable[Any], store: TensorStore | None) -> None:
+        self._model, self._inputs, self._store = model, inputs, store
         self._kept: list[Any] = []
         devices = {parameter.device for parameter in model.parameters()}
         # With several devices, or with offloading, the model moves its own inputs.
         self._device = devices.pop() if len(devices) == 1 else torch.device("meta")
 
     def __iter__(self) -> Iterator[Batch]:
-        if self._shelf is None:
+        if self._store is None:
             return self._read()
         self.count()
         return map(fresh, self._kept)
 
     def count(self) -> int:
-        assert self._shelf is not None
-        self._kept = self._kept or [self._shelf.put_copies(batch) for batch in self._read()]
+        assert self._store is not None
+        self._kept = self._kept or [self._store.put_copies(batch) for batch in self._read()]
         return len(self._kept)
 
     def _read(self) -> Iterator[Batch]:
@@ -56,9 +56,9 @@ class Batches:
         return tensor.detach().to(device, copy=tensor.is_inference())
 
 
-def fresh(shelved: Any) -> Batch:
-    """A copy of a shelved batch, since a model may change its input in place."""
-    return map_nested(taken(shelved), Tensor, torch.clone)
+def fresh(stored: Any) -> Batch:
+    """A copy of a stored batch, since a model may change its input in place."""
+    return map_nested(taken(stored), Tensor, torch.clone)
 
 
 def check_iterable(inputs: object) -> None:

@@ -14,7 +14,7 @@ from ..._support.precision import full_precision, working_dtype
 from ..._support.progress import progress
 from ..layers.factored_parameters import plain_forward
 from ..weights import offloading
-from ..weights.sites import Site
+from ..weights.locations import WeightLocation
 from .batches import Batch, evaluating, fitted_mask, masks_of, run
 from .moments import Moments
 from .probe import Probe
@@ -24,7 +24,7 @@ _CROSS_ATTENTION_SOURCE = re.compile(r"(EncDecAttention|encoder_attn|crossattent
 
 
 def calibrate(
-    model: nn.Module, sites: Sequence[Site], batches: Iterable[Batch], *, probed: bool
+    model: nn.Module, locations: Sequence[WeightLocation], batches: Iterable[Batch], *, probed: bool
 ) -> tuple[dict[str, Moments], str | None]:
     """The moments of the weights that the batches reach, and why the probe failed, if it did.
 
@@ -35,11 +35,11 @@ def calibrate(
     probe = Probe(model, wanted=probed)
 
     def record(use: Use, output: Tensor) -> Tensor:
-        site, name = use.site, use.site.names[0]
+        location, name = use.location, use.location.names[0]
         with full_precision(output.device), torch.no_grad():
-            if name not in moments and (site.is_stack or use.transposed == site.transposed):
-                kind = {"transposed": use.transposed, "is_table": site.is_table}
-                moments[name] = Moments(site.matrices, **kind)
+            if name not in moments and (location.is_stack or use.transposed == location.transposed):
+                kind = {"transposed": use.transposed, "is_table": location.is_table}
+                moments[name] = Moments(location.matrices, **kind)
             if name not in moments or moments[name].transposed != use.transposed:
                 return output
             mask = _mask_for(use, masks)
@@ -52,12 +52,12 @@ def calibrate(
     def record_gradient(use: Use, mask: Tensor | None, gradient: Tensor, scale: float) -> None:
         with full_precision(gradient.device):
             values = _samples(use, gradient, mask, None)
-            moments[use.site.names[0]].add_gradients(values, use.groups, scale)
+            moments[use.location.names[0]].add_gradients(values, use.groups, scale)
 
-    with evaluating(model), _one_expert_at_a_time(sites), offloading.fetched_again(model):
+    with evaluating(model), _one_expert_at_a_time(locations), offloading.fetched_again(model):
         for batch in progress(batches, "calibrating"):
             masks.update(masks_of(model, batch))
-            with torch.set_grad_enabled(probe.is_on), Watcher(sites, record):
+            with torch.set_grad_enabled(probe.is_on), Watcher(locations, record):
                 outputs, are_logits = run(model, batch)
             probe.send(outputs, are_logits, masks["decoder"])
             del outputs
@@ -72,10 +72,10 @@ def calibrate(
 
 
 def _mask_for(use: Use, masks: dict[str, Tensor | None]) -> Tensor | None:
-    name = use.site.names[0]
+    name = use.location.names[0]
     is_source = use.attention == "other" or _CROSS_ATTENTION_SOURCE.search(name)
     mask = masks["decoder" if "decoder" in name and not is_source else "encoder"]
-    if mask is None or use.site.is_stack:  # An expert's tokens are in no fixed order.
+    if mask is None or use.location.is_stack:  # An expert's tokens are in no fixed order.
         return None
     return mask.T if use.attention else mask  # Attention has the positions first.
 
@@ -87,16 +87,16 @@ def _samples(use: Use, values: Tensor, mask: Tensor | None, bias: Tensor | None)
         values = values[mask]
     if bias is not None:
         values = values.to(working_dtype(values.dtype)) - bias.detach()
-    groups = len(range(use.site.matrix_shape[0])[use.groups])
-    if use.site.is_stack:
+    groups = len(range(use.location.matrix_shape[0])[use.groups])
+    if use.location.is_stack:
         return values.reshape(groups, -1, values.shape[-1]).mT
     return values.reshape(-1, groups, values.shape[-1] // groups).permute(1, 2, 0)
 
 
 @contextlib.contextmanager
-def _one_expert_at_a_time(sites: Sequence[Site]) -> Iterator[None]:
+def _one_expert_at_a_time(locations: Sequence[WeightLocation]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        for module in {site.module for site in sites if site.is_stack}:
+        for module in {location.module for location in locations if location.is_stack}:
             forward: Any = plain_forward(module, type(module))
             if forward is not type(module).forward:
                 name = "_old_forward" if "_old_forward" in vars(module) else "forward"

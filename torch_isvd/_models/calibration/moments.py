@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._linalg.blocks import eps
 from ..._support.precision import doubled_dtype, working_dtype
-from ..factorize.pieces import adjoint_times, short_gram
+from ..factorize.panels import adjoint_times, short_gram
 
 
 class Moments:

@@ -13,14 +13,14 @@ from torch.overrides import TorchFunctionMode
 
 from ..._support.torch_private import own_parameters
 from ..weights import offloading
-from ..weights.sites import Site
+from ..weights.locations import WeightLocation
 
 
 @dataclass(frozen=True)
 class Use:
     """One product with a watched weight."""
 
-    site: Site
+    location: WeightLocation
     groups: slice
     """Which of the weight's matrices took part."""
     transposed: bool
@@ -58,13 +58,19 @@ class Watcher(TorchFunctionMode):
     A weight is recognised by its address, so a transpose or one expert's slice is recognised too.
     """
 
-    def __init__(self, sites: Sequence[Site], record: Callable[[Use, Tensor], Tensor]) -> None:
+    def __init__(
+        self, locations: Sequence[WeightLocation], record: Callable[[Use, Tensor], Tensor]
+    ) -> None:
         super().__init__()
         self._record = record
-        self._known: dict[tuple[torch.device, int], tuple[Site, int, weakref.ref[Tensor]]] = {}
-        self._offloaded = [site for site in sites if offloading.offloading_hook(site.module)]
-        for site in sites:
-            self._learn(site, own_parameters(site.module)[site.attribute])
+        self._known: dict[
+            tuple[torch.device, int], tuple[WeightLocation, int, weakref.ref[Tensor]]
+        ] = {}
+        self._offloaded = [
+            location for location in locations if offloading.offloading_hook(location.module)
+        ]
+        for location in locations:
+            self._learn(location, own_parameters(location.module)[location.attribute])
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -90,16 +96,16 @@ class Watcher(TorchFunctionMode):
                 self._learn(found[0], result)
         return result
 
-    def _learn(self, site: Site, weight: Tensor) -> None:
+    def _learn(self, location: WeightLocation, weight: Tensor) -> None:
         if not weight.is_meta:
-            for group, part in enumerate(weight.chunk(site.matrix_shape[0])):
-                self._known[part.device, part.data_ptr()] = site, group, weakref.ref(weight)
+            for group, part in enumerate(weight.chunk(location.matrix_shape[0])):
+                self._known[part.device, part.data_ptr()] = location, group, weakref.ref(weight)
 
-    def _find(self, weight: Any) -> tuple[Site, int, Tensor] | None:
+    def _find(self, weight: Any) -> tuple[WeightLocation, int, Tensor] | None:
         if type(weight) not in (Tensor, torch.nn.Parameter) or weight.layout != torch.strided:
             return None
-        for site in self._offloaded:  # These arrive at a new address for each call.
-            self._learn(site, own_parameters(site.module)[site.attribute])
+        for location in self._offloaded:  # These arrive at a new address for each call.
+            self._learn(location, own_parameters(location.module)[location.attribute])
         known = None if weight.is_nested else self._known.get((weight.device, weight.data_ptr()))
         if known is None:
             return None
@@ -117,19 +123,19 @@ class Watcher(TorchFunctionMode):
     ) -> Tensor:
         if (found := self._find(weight)) is None or weight.ndim < 2 or not result.numel():
             return result
-        site, group, whole = found
-        count, rows, columns = site.matrix_shape
+        location, group, whole = found
+        count, rows, columns = location.matrix_shape
         is_whole = weight.numel() == whole.numel() and (count == 1 or weight.ndim > 2)
         if not is_whole and weight.numel() != rows * columns:
             return result
         if channels == -1:
-            if weight.ndim > 2 and (not site.is_stack or result.ndim != 3):
+            if weight.ndim > 2 and (not location.is_stack or result.ndim != 3):
                 return result
             transposed ^= weight.stride()[-2:] != whole.stride()[-2:]
             if result.shape[-1] != (columns if transposed else rows):
                 return result
         groups = slice(None) if is_whole else slice(group, group + 1)
-        return self._record(Use(site, groups, transposed, bias, channels, attention), result)
+        return self._record(Use(location, groups, transposed, bias, channels, attention), result)
 
     def _attend(self, given: dict[str, Any]) -> tuple[Tensor, Tensor | None]:
         """PyTorch's attention hides its projections, so take them here and pass it identities."""

@@ -14,7 +14,7 @@ from ..._support.progress import progress
 from ..calibration.moments import Moments
 from ..layers.factors import Factors, balance_, pivoted
 from ..report import LayerReport
-from ..shelf import Shelf
+from ..tensor_store import TensorStore
 from .budget import Size, Target
 from .memory import Need, plan_memory
 from .spectra import Spectrum, large_weight_spectrum, output_spectrum, weight_spectra
@@ -62,14 +62,14 @@ class Factorizer:
         devices = {item.device for item in candidates.values()} or {torch.device("cpu")}
         plans = (plan_memory(self._needs, max_memory, x, calibrated=calibrated) for x in devices)
         self.plan = min(plans, key=lambda plan: plan.limit)
-        self.shelf = Shelf(self.plan.spare)
+        self.store = TensorStore(self.plan.spare)
         self._spectra: dict[str, Spectrum] = {}
 
     def add_moments(self, moments: dict[str, Moments]) -> None:
         """Decompose the moments, and empty the dict."""
         for name in progress(list(moments), "decomposing"):
             with own_arithmetic(self._candidates[name].device):
-                spectrum = output_spectrum(moments.pop(name), self._largest[name], self.shelf)
+                spectrum = output_spectrum(moments.pop(name), self._largest[name], self.store)
             self._spectra[name] = spectrum
 
     def factors(self, reports: dict[str, LayerReport]) -> Iterator[tuple[str, Factors]]:
@@ -107,9 +107,9 @@ class Factorizer:
             first, rank = names[0], self._largest[names[0]]
             with own_arithmetic(weights[first].device):
                 if self._needs[first].isvd <= self.plan.work:
-                    self._spectra.update(weight_spectra(weights, rank, self.shelf))
+                    self._spectra.update(weight_spectra(weights, rank, self.store))
                 else:
-                    self._spectra[first] = large_weight_spectrum(weights[first], rank, self.shelf)
+                    self._spectra[first] = large_weight_spectrum(weights[first], rank, self.store)
 
 
 def _formed(candidate: Candidate, spectrum: Spectrum, rank: int) -> Factors:

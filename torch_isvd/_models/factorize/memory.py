@@ -12,7 +12,7 @@ import torch
 from ..._planning.memory import device_memory
 from ..._support.checks import check_count
 from .budget import Size
-from .pieces import PIECES
+from .panels import PANELS
 
 # The matrices of a moment's size that its decomposition holds at once: three in the working
 # precision, and six that may be in double precision.
@@ -37,10 +37,10 @@ class Need:
         groups, rows, columns = size.shape
         short, long = sorted((rows, columns))
         square = groups * short**2 * itemsize
-        piece = groups * short * max(short, long // PIECES) * itemsize
+        panel = groups * short * max(short, long // PANELS) * itemsize
         factors = groups * rank * (rows + columns) * itemsize
         forming = (3 if size.pivot else 2) * factors + 2 * square
-        work = max(_DECOMPOSING * square, forming, 4 * piece) + 2 * piece
+        work = max(_DECOMPOSING * square, forming, 4 * panel) + 2 * panel
         return cls(3 * square, work, _ISVD_COPIES * groups * rows * columns * itemsize)
 
 

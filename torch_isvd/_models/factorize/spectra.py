@@ -10,8 +10,8 @@ from ..._linalg.blocks import identity_like, magnitude
 from ..._op.api import isvd
 from ..._support.precision import doubled_dtype, working_dtype
 from ..calibration.moments import Moments
-from ..shelf import Shelf, Shelved
-from .pieces import short_gram, times
+from ..tensor_store import Stored, TensorStore
+from .panels import short_gram, times
 
 _RIDGE = 1e-4  # The weight's own share, which ranks the directions that no sample excited.
 _TABLE_SHARE = 0.5  # Samples reach few of an embedding's rows, so all rows together get this share.
@@ -26,8 +26,8 @@ _FEW = 8  # Below one direction in this many, isvd is faster than finding them a
 class Spectrum:
     """At rank r a wide W becomes `P W`, a tall one `W P`: `P = left[..., :r] @ right[:, :r]`."""
 
-    left: Shelved
-    right: Shelved
+    left: Stored
+    right: Stored
     losses: Tensor
     """What ranks 0, 1, 2, … cost, in float64 on the CPU."""
     errors: Tensor
@@ -49,7 +49,7 @@ class Spectrum:
 
 
 def weight_spectra(
-    weights: Mapping[str, Tensor], rank: int, shelf: Shelf
+    weights: Mapping[str, Tensor], rank: int, store: TensorStore
 ) -> Iterator[tuple[str, Spectrum]]:
     """Minimise the error in each of some weights of one shape, with one batched `isvd`."""
     stack = torch.stack(list(weights.values()))
@@ -59,23 +59,23 @@ def weight_spectra(
     for name, weight, U in zip(weights, wide, isvd(wide, rank).U, strict=True):
         total = _precise(weight.norm(dim=-1)).square().sum()
         losses = _losses(_precise((U.mH @ weight).norm(dim=-1)) ** 2, total)
-        yield name, _projection(U, losses, shelf)
+        yield name, _projection(U, losses, store)
 
 
-def large_weight_spectrum(weight: Tensor, rank: int, shelf: Shelf) -> Spectrum:
+def large_weight_spectrum(weight: Tensor, rank: int, store: TensorStore) -> Spectrum:
     """The same from the Gram matrix, for a weight that there is no room to copy."""
     dtype = working_dtype(weight.dtype)
     gram = short_gram(weight, dtype, magnitude(weight, (0, 1, 2)).to(dtype))
     U, energies, total = _leading(gram, rank)
-    return _projection(U.to(dtype), _losses(energies, total), shelf)
+    return _projection(U.to(dtype), _losses(energies, total), store)
 
 
-def _projection(U: Tensor, losses: Tensor, shelf: Shelf) -> Spectrum:
-    left, right = shelf.put_copies((U, U.mH))
+def _projection(U: Tensor, losses: Tensor, store: TensorStore) -> Spectrum:
+    left, right = store.put_copies((U, U.mH))
     return Spectrum(left, right, losses, (losses / losses[0]).nan_to_num().sqrt())
 
 
-def output_spectrum(sums: Moments, rank: int, shelf: Shelf) -> Spectrum:
+def output_spectrum(sums: Moments, rank: int, store: TensorStore) -> Spectrum:
     """Minimise the weight's output error, weighted by its cost to the model where that is known.
 
     With Y the outputs and `C Cᴴ` the cost, the best directions are the leading left singular
@@ -109,7 +109,7 @@ def output_spectrum(sums: Moments, rank: int, shelf: Shelf) -> Spectrum:
     if sums.triangle is not None:
         triangle = sums.triangle.to(U)
         left, right = torch.linalg.solve_triangular(triangle, left, upper=True), right @ triangle
-    left, right = shelf.put_copies((left.to(sums.dtype), right.to(sums.dtype)))
+    left, right = store.put_copies((left.to(sums.dtype), right.to(sums.dtype)))
     return Spectrum(left, right, losses, errors, sums.transposed, True, root is not None)
 
 

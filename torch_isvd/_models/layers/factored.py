@@ -11,7 +11,7 @@ from ..._op.api import isvd
 from ..._support.checks import check_count
 from .factored_parameters import overwrite
 from .factors import Factors, balanced
-from .weight_view import READ_ONLY, Source, weight_view
+from .weight_view import READ_ONLY, FactorAccess, weight_view
 
 _GPT_LINEAR = ("transformers.pytorch_utils", "Conv1D")
 
@@ -128,7 +128,7 @@ class Factored(nn.Module):
         Adding to it, copying into it or scaling it changes the factors, and their rank if need be.
         Any other write raises. Setting its `requires_grad` sets theirs.
         """
-        source = Source(self.stored, self._store, (self.first.weight, self.second.weight))
+        source = FactorAccess(self.stored, self._store, (self.first.weight, self.second.weight))
         return weight_view(source, self.weight_shape)
 
     @property

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from ..._support.torch_private import own_parameters
 from .factors import Factors
-from .weight_view import READ_ONLY, Source, lazy_weights, weight_view
+from .weight_view import READ_ONLY, FactorAccess, lazy_weights, weight_view
 
 
 def factored_shapes(module: nn.Module) -> dict[str, tuple[int, ...]]:
@@ -123,7 +123,7 @@ def substituted(module: nn.Module, name: str, weight: Tensor) -> Iterator[None]:
 def _view(module: nn.Module, name: str) -> Tensor:
     if name in vars(module):
         return vars(module)[name]
-    source = Source(
+    source = FactorAccess(
         lambda: parameter_factors(module, name),
         lambda factors: overwrite(module, parameter_state(name, factors)),
         (getattr(module, f"{name}_left"), getattr(module, f"{name}_right")),

@@ -34,7 +34,7 @@ _WRITERS = {"__setitem__", "__set__", "__ipow__", "__ifloordiv__", "__imod__", *
 
 
 @dataclass(frozen=True)
-class Source:
+class FactorAccess:
     """How to read and write the factors behind a weight."""
 
     read: Callable[[], Factors]
@@ -53,7 +53,7 @@ def lazy_weights() -> Iterator[None]:
         _LAZY.reset(token)
 
 
-def weight_view(source: Source, shape: tuple[int, ...]) -> Tensor:
+def weight_view(source: FactorAccess, shape: tuple[int, ...]) -> Tensor:
     factors = source.read()
     if torch.compiler.is_compiling():
         return factors.product().reshape(shape)
@@ -68,10 +68,10 @@ def weight_view(source: Source, shape: tuple[int, ...]) -> Tensor:
 class WeightView(nn.Parameter):
     """A factored weight, or a view of one. Its base class lets it compare with a dense weight."""
 
-    source: Source | None = None  # Only if this is the whole weight, and so can be written.
+    source: FactorAccess | None = None  # Only if this is the whole weight, and so can be written.
     factors: Factors | None = None  # Only if the product has not been formed.
     stands_for: tuple[Tensor, ...] = ()  # What `requires_grad` is set on; nothing once detached.
-    stored_in: Source | None = None  # Where a write through this view has been stored.
+    stored_in: FactorAccess | None = None  # Where a write through this view has been stored.
     _is_hf_initialized = True  # Tells transformers not to fill it at random after loading.
 
     @classmethod
@@ -120,13 +120,15 @@ class WeightView(nn.Parameter):
         return _formed(self, []).detach().__reduce_ex__(protocol)
 
 
-def _guarded(tensor: Tensor, source: Source | None) -> WeightView:
+def _guarded(tensor: Tensor, source: FactorAccess | None) -> WeightView:
     view = tensor.as_subclass(WeightView)
     view.source = source
     return view
 
 
-def _lazy(factors: Factors, shape: tuple[int, ...], source: Source | None = None) -> WeightView:
+def _lazy(
+    factors: Factors, shape: tuple[int, ...], source: FactorAccess | None = None
+) -> WeightView:
     # Code that bypasses __torch_function__ gets NaN, as value and gradient, never a wrong number.
     view = _guarded((factors.right[0, 0, 0] * torch.nan).expand(shape), source)
     view.factors = factors
@@ -164,7 +166,7 @@ def _formed(value: Any, found: list[Tensor]) -> Any:
     return value
 
 
-def _guard_aliases(result: Any, formed: list[Tensor], source: Source | None) -> Any:
+def _guard_aliases(result: Any, formed: list[Tensor], source: FactorAccess | None) -> Any:
     if type(result) in (list, tuple):
         return type(result)(_guard_aliases(part, formed, None) for part in result)
     if type(result) is Tensor and result.layout == torch.strided and not result.is_nested:

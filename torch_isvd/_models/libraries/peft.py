@@ -13,7 +13,7 @@ from ..layers.factored import Factored
 from ..layers.factored_parameters import factored_shapes, substituted
 from ..layers.weight_view import lazy_weights
 from ..report import warn
-from ..weights.sites import find_sites
+from ..weights.locations import find_weights
 from ..weights.swapping import make_dense
 
 
@@ -52,13 +52,13 @@ def _creating(create: Any) -> Any:
 
 
 def _make_attention_dense(attention: nn.Module) -> None:
-    if sites := [site for site in find_sites(attention) if site.is_factored]:
+    if locations := [location for location in find_weights(attention) if location.is_factored]:
         warn(
             "an nn.MultiheadAttention is dense again, because peft replaces its weights on each "
             "call; compress can factor it anew after merging"
         )
-    for site in sites:
-        make_dense(site)
+    for location in locations:
+        make_dense(location)
 
 
 def _preparing(prepare: Any) -> Any:

@@ -18,7 +18,7 @@ from ..._support.atomic import atomic_path
 from ..layers.weight_view import lazy_weights
 from ..report import warn
 from ..storage.state_names import factors_in, fits, keys_to_save, placeholder, uncompiled
-from ..weights.sites import Site, find_sites, join
+from ..weights.locations import WeightLocation, find_weights, join
 from ..weights.swapping import install, make_dense
 
 # config.json may name the weights file under this key. transformers refuses a name that is not of a
@@ -53,16 +53,18 @@ def patch_models(module: Any) -> None:
 def _saving(save: Any) -> Any:
     @functools.wraps(save)
     def save_pretrained(model: Any, *args: Any, **keywords: Any) -> Any:
-        sites = [site for site in find_sites(model) if site.is_factored]
-        if not sites or getattr(model, "_hf_peft_config_loaded", False):  # Then only adapters go.
+        locations = [location for location in find_weights(model) if location.is_factored]
+        if not locations or getattr(
+            model, "_hf_peft_config_loaded", False
+        ):  # Then only adapters go.
             return save(model, *args, **keywords)
         call = inspect.signature(save).bind(model, *args, **keywords)
         given = call.arguments
         own = model.state_dict()
         state = dict(own if given.get("state_dict") is None else given["state_dict"])
-        for site in sites:
-            for path, key in zip(site.paths, site.keys, strict=True):
-                keys_to_save(own, site, path)
+        for location in locations:
+            for path, key in zip(location.paths, location.keys, strict=True):
+                keys_to_save(own, location, path)
                 state[key] = placeholder()
         given["state_dict"] = {uncompiled(key): value for key, value in state.items()}
         given["save_original_format"] = False  # Older layouts of a model have no place for factors.
@@ -96,7 +98,7 @@ def _loading(load: Any) -> Any:
             return load(model, state_dict, *args, **keywords)
         may_differ = getattr(keywords.get("load_config"), "ignore_mismatched_sizes", False)
         result = load(model, _factor_like(model, state_dict, may_differ), *args, **keywords)
-        if any(site.is_factored for site in find_sites(model)):
+        if any(location.is_factored for location in find_weights(model)):
             # transformers would save in the layout that it has just read. After `decompress`,
             # other runtimes need the architecture's usual one, which it takes if none is recorded.
             model._weight_conversions = None
@@ -112,21 +114,21 @@ def _factor_like(model: Any, state: Mapping[str, Any], may_differ: bool) -> dict
     """
     outline = {key: _outline(key, value) for key, value in state.items()}
     state = dict(state)
-    for site in find_sites(model):
-        for path in _paths_in_file(site, model.base_model_prefix):
-            key = join(path, site.attribute)
+    for location in find_weights(model):
+        for path in _paths_in_file(location, model.base_model_prefix):
+            key = join(path, location.attribute)
             # A dense weight beside them would mean that the factors' names are a coincidence.
             if key in state and outline[key].shape != placeholder().shape:
                 continue
-            if (factors := factors_in(outline, site, path)) is None:
+            if (factors := factors_in(outline, location, path)) is None:
                 continue
-            if fits(site, factors):
-                if not site.is_factored:
-                    install(site, factors)
+            if fits(location, factors):
+                if not location.is_factored:
+                    install(location, factors)
                 state.pop(key, None)
             elif not may_differ:
                 raise ValueError(
-                    f"the factors of {key} do not fit its shape {site.shape}; to start that layer "
+                    f"the factors of {key} do not fit its shape {location.shape}; to start that layer "
                     "afresh, pass ignore_mismatched_sizes=True"
                 )
     return state
@@ -141,22 +143,24 @@ def _outline(key: str, stored: Any) -> Tensor:
     return torch.empty(stored.get_shape(), device="meta")
 
 
-def _paths_in_file(site: Site, prefix: str) -> Iterator[str]:
+def _paths_in_file(location: WeightLocation, prefix: str) -> Iterator[str]:
     """A file may be of the same model with a head, or without one."""
-    for path in site.paths:
+    for path in location.paths:
         yield from dict.fromkeys([path, path.removeprefix(f"{prefix}."), join(prefix, path)])
 
 
 def _resizing(resize: Any) -> Any:
     @functools.wraps(resize)
     def resize_token_embeddings(model: Any, *args: Any, **keywords: Any) -> Any:
-        factored = [site for site in find_sites(model) if site.is_factored]
+        factored = [location for location in find_weights(model) if location.is_factored]
         sizes = *args[:2], keywords.get("new_num_tokens"), keywords.get("pad_to_multiple_of")
         if factored and any(size is not None for size in sizes):
             ends: list[nn.Module] = [model.get_input_embeddings(), model.get_output_embeddings()]
-            for site in (site for site in factored if site.module in ends):
-                warn(f"{site.names[0]} is dense again, to be resized; compress can factor it anew")
-                make_dense(site)
+            for location in (location for location in factored if location.module in ends):
+                warn(
+                    f"{location.names[0]} is dense again, to be resized; compress can factor it anew"
+                )
+                make_dense(location)
         return resize(model, *args, **keywords)
 
     return resize_token_embeddings

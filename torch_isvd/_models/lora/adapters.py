@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..._files.checkpoints import read_json, read_state
 from ..._support.atomic import atomic_path, refuse_overwrite
-from .factors import Factors
+from .factors import LoraPair
 
 _CONFIG = "adapter_config.json"
 _WEIGHTS = "adapter_model.safetensors"
@@ -36,7 +36,7 @@ _PLAIN_STARTS = ("true", "false", "gaussian", "eva", "orthogonal")
 class Adapter:
     """Each layer's factors by its name; the other tensors by their keys; and peft's settings."""
 
-    layers: dict[str, Factors]
+    layers: dict[str, LoraPair]
     settings: dict[str, Any]
     others: dict[str, Tensor] = field(default_factory=dict)
 
@@ -67,7 +67,7 @@ def read_adapter(folder: Path) -> Adapter:
                 f"which do not fit the rank {rank} in its {_CONFIG}"
             )
         scale = alpha / (math.sqrt(rank) if settings.get("use_rslora") else rank)
-        layers[name] = Factors(
+        layers[name] = LoraPair(
             A, scale * B.to(torch.promote_types(B.dtype, torch.float32)), is_embedding
         )
         if (bias := f"{stem}.lora_B.bias") in tensors:

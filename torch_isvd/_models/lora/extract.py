@@ -13,7 +13,7 @@ from ..._support.progress import progress
 from ..weights.selection import Patterns, choose
 from .adapters import Adapter, adapter_writer
 from .architecture import Kind
-from .factors import Factors, Target
+from .factors import LoraPair, RankChoice
 from .pairs import Pair
 from .report import AdapterReport, LayerLoss, LeftOut
 
@@ -22,7 +22,7 @@ def extract_lora(
     base: Path,
     tuned: Path,
     output: Path,
-    target: Target,
+    target: RankChoice,
     *,
     include: Patterns,
     exclude: Patterns,
@@ -41,7 +41,7 @@ def extract_lora(
     for kind, patterns in stated_kinds.items():
         kinds |= dict.fromkeys(choose(matrices, patterns, None) if patterns else (), kind)
 
-    layers: dict[str, Factors] = {}
+    layers: dict[str, LoraPair] = {}
     report = AdapterReport([], [])
     with adapter_writer(output, base, tuned, *pair.files) as write:
         for name in progress(pair.names, "extracting"):
@@ -104,8 +104,8 @@ def _relative_change(base: Tensor, tuned: Tensor) -> float | None:
 
 
 def _factor(
-    name: str, base: Tensor, tuned: Tensor, kind: Kind, target: Target
-) -> tuple[Factors, float]:
+    name: str, base: Tensor, tuned: Tensor, kind: Kind, target: RankChoice
+) -> tuple[LoraPair, float]:
     dtype = torch.float64 if torch.float64 in (base.dtype, tuned.dtype) else torch.float32
     change = tuned.to(target.device, dtype, copy=True).sub_(base.to(target.device))
     if not change.isfinite().all():

@@ -11,7 +11,7 @@ from ..._support.checks import check_count, check_number
 
 
 @dataclass(frozen=True)
-class Factors:
+class LoraPair:
     """The change `B @ A` to a layer, as its outputs by its inputs, with any scaling folded in.
 
     A convolution's A has the kernel's dimensions too, and its B has ones in their place.
@@ -27,7 +27,7 @@ class Factors:
 
 
 @dataclass(frozen=True)
-class Target:
+class RankChoice:
     """Keep `energy` of each change's sum of squares, in no more than `rank`, on `device`."""
 
     rank: int | None
@@ -44,7 +44,7 @@ class Target:
 
     def factor(
         self, change: Tensor | Product, inputs: tuple[int, ...], *, is_embedding: bool
-    ) -> tuple[Factors, float]:
+    ) -> tuple[LoraPair, float]:
         """The best factors of `change`, and its share of energy that they lose.
 
         `inputs` is the shape that a row of `change` has in the layer's weight.
@@ -55,4 +55,4 @@ class Target:
         if not len(A):  # peft has no rank 0.
             A, B = A.new_zeros(1, A.shape[1]), B.new_zeros(len(B), 1)
         A, B = A.reshape(len(A), *inputs), B.reshape(*B.shape, *[1] * (len(inputs) - 1))
-        return Factors(A, B, is_embedding), float(kept.discarded)
+        return LoraPair(A, B, is_embedding), float(kept.discarded)

@@ -7,11 +7,11 @@ from pathlib import Path
 from ..._matrices.product import Product
 from ..._support.progress import progress
 from .adapters import adapter_writer, read_adapter
-from .factors import Target
+from .factors import RankChoice
 from .report import AdapterReport, LayerLoss
 
 
-def resize_lora(source: Path, output: Path, target: Target) -> AdapterReport:
+def resize_lora(source: Path, output: Path, target: RankChoice) -> AdapterReport:
     """Write the best approximation of each layer's change. Other tensors are carried over."""
     with adapter_writer(output, source) as write:
         adapter, losses = read_adapter(source), []

@@ -9,7 +9,7 @@ from torch import nn
 from ..._support.progress import progress
 from ..calibration.batches import Batch, Batches
 from ..calibration.variants import token_counts, with_other_tokens
-from ..shelf import Shelf
+from ..tensor_store import TensorStore
 from .blocks import recording
 from .distance import reference
 
@@ -22,7 +22,7 @@ _ALWAYS_KEPT = 2**30
 
 @dataclass(frozen=True)
 class Example:
-    """A batch, the original model's outputs on it, and those of its blocks, all on a shelf."""
+    """A batch, the original model's outputs on it, and those of its blocks, all on a store."""
 
     batch: Any
     reference: Any
@@ -30,7 +30,11 @@ class Example:
 
 
 def make_examples(
-    model: nn.Module, blocks: dict[str, nn.Module], batches: Batches, passes: int, shelf: Shelf
+    model: nn.Module,
+    blocks: dict[str, nn.Module],
+    batches: Batches,
+    passes: int,
+    store: TensorStore,
 ) -> tuple[list[Example], list[list[Example]]]:
     """The held-out examples, and those of each pass."""
     weights = sum(x.nbytes for x in model.parameters() if not nn.parameter.is_lazy(x))
@@ -38,11 +42,11 @@ def make_examples(
 
     def example(batch: Batch, recorded: dict[str, nn.Module]) -> Example:
         nonlocal space
-        shelved = shelf.put_copies(batch)
+        stored = store.put_copies(batch)
         with recording(model, recorded, batch) as inner:
             outputs = reference(model, batch)
         space -= sum(call[0].nbytes for calls in inner.values() for call in calls if call)
-        return Example(shelved, shelf.put_copies(outputs), shelf.put_copies(inner))
+        return Example(stored, store.put_copies(outputs), store.put_copies(inner))
 
     held_out, examples = [], [[] for _ in range(passes)]  # type: ignore[var-annotated]
     generator, counts = torch.Generator().manual_seed(0), token_counts(model, batches)

@@ -17,9 +17,9 @@ from ..calibration.batches import Batches, evaluating
 from ..calibration.probe import is_out_of_memory, not_differentiable
 from ..factorize.factorizer import own_arithmetic
 from ..report import some, warn
-from ..shelf import Shelf
+from ..tensor_store import TensorStore
 from ..weights import offloading
-from ..weights.sites import Site
+from ..weights.locations import WeightLocation
 from .blocks import find_blocks
 from .examples import Example, make_examples
 from .natural_gradient import Factor, Fitted
@@ -49,7 +49,12 @@ class Refit:
 
     @classmethod
     def prepare(
-        cls, model: nn.Module, sites: Sequence[Site], batches: Batches, passes: int, shelf: Shelf
+        cls,
+        model: nn.Module,
+        locations: Sequence[WeightLocation],
+        batches: Batches,
+        passes: int,
+        store: TensorStore,
     ) -> "Refit | None":
         """`None`, with a warning, if there can be no refit."""
         reason = not_differentiable(model)
@@ -58,21 +63,23 @@ class Refit:
         elif batches.count() < 2:
             reason = "it needs two calibration batches or more, to hold one out"
         if reason is None:
-            blocks = find_blocks(model, {site.module for site in sites if not site.is_table})
+            blocks = find_blocks(
+                model, {location.module for location in locations if not location.is_table}
+            )
             with evaluating(model):
-                held_out, examples = make_examples(model, blocks, batches, passes, shelf)
+                held_out, examples = make_examples(model, blocks, batches, passes, store)
             if all(example.reference for example in held_out):
                 return cls(model, blocks, held_out, examples)
             reason = "its output holds no floating-point tensor"
         warn(f"the model is not refitted, because {reason}")
         return None
 
-    def run(self, sites: Sequence[Site], room: int) -> tuple[float, float] | None:
-        """Fit the sites' factors, as many at a time as fit in `room` bytes.
+    def run(self, locations: Sequence[WeightLocation], room: int) -> tuple[float, float] | None:
+        """Fit the locations' factors, as many at a time as fit in `room` bytes.
 
         Returns the held-out error before and after.
         """
-        rounds = _rounds(sites, room)
+        rounds = _rounds(locations, room)
         if not rounds:
             return None
         with evaluating(self._model):
@@ -140,17 +147,17 @@ class Refit:
         return sum(errors) / len(errors)
 
 
-def _rounds(sites: Sequence[Site], room: int) -> list[list[Factor]]:
+def _rounds(locations: Sequence[WeightLocation], room: int) -> list[list[Factor]]:
     """The factors, in groups whose optimiser fits in `room` bytes."""
     rounds: list[list[Factor]] = []
     held, too_large = 0, []
     # An embedding would be fitted to the few rows that the samples use, at the cost of the others.
-    for site in (site for site in sites if not site.is_table):
-        factors = _factors(site)
+    for location in (location for location in locations if not location.is_table):
+        factors = _factors(location)
         needs = [Fitted.needs(factor) for factor in factors]
         usable = room - max(needs)  # The rest is for the temporaries of one factor.
         if sum(needs) > usable:
-            too_large.append(site.names[0])
+            too_large.append(location.names[0])
             continue
         if not rounds or held + sum(needs) > usable:
             rounds.append([])
@@ -164,9 +171,9 @@ def _rounds(sites: Sequence[Site], room: int) -> list[list[Factor]]:
     return rounds
 
 
-def _factors(site: Site) -> list[Factor]:
-    if site.keeps_its_module:
-        pair: Any = site.factors().left, site.factors().right
+def _factors(location: WeightLocation) -> list[Factor]:
+    if location.keeps_its_module:
+        pair: Any = location.factors().left, location.factors().right
         return [Factor(parameter, is_stack=True) for parameter in pair]
-    parts = site.module.first, site.module.second
+    parts = location.module.first, location.module.second
     return [Factor(x.weight, False, x if isinstance(x, nn.Linear) else None) for x in parts]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..calibration.batches import fresh, run
-from ..shelf import map_nested, taken
+from ..tensor_store import map_nested, taken
 from .blocks import block_error
 from .descent import Descent
 from .distance import distance

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..._support.torch_private import EXTRA_STATE, own_buffers
 from ..layers.weight_view import lazy_weights
 from ..report import some
-from ..weights.sites import join
+from ..weights.locations import join
 from .file_format import view_key
 
 

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from ..._files.checkpoints import read_state
 from ..layers.factored import Factored
-from ..shelf import Shelf
+from ..tensor_store import TensorStore
 from ..weights import offloading
+from ..weights.locations import WeightLocation, find_weights, unwrapped
 from ..weights.selection import obstacles
-from ..weights.sites import Site, find_sites, unwrapped
 from ..weights.swapping import Model, Swaps
 from . import file_format
 from .file_format import Contents, Path, view_key
@@ -33,14 +33,16 @@ def save(model: nn.Module, path: Path) -> None:
     """Write the model's state, factored layers included. The write is atomic."""
     model = unwrapped(model)
     contents, version = Contents(model.state_dict() | offloading.offloaded_state(model)), 1
-    for site in (site for site in find_sites(model) if site.is_factored):
-        version = version if isinstance(site.module, Factored) else 2
-        for place, key in zip(site.paths, site.keys, strict=True):
-            parts = keys_to_save(contents.tensors, site, place)
-            factors = factors_in({part: contents.tensors.pop(part) for part in parts}, site, place)
+    for location in (location for location in find_weights(model) if location.is_factored):
+        version = version if isinstance(location.module, Factored) else 2
+        for place, key in zip(location.paths, location.keys, strict=True):
+            parts = keys_to_save(contents.tensors, location, place)
+            factors = factors_in(
+                {part: contents.tensors.pop(part) for part in parts}, location, place
+            )
             assert factors is not None
-            contents.factored[key] = factors, site.shape
-            if biases := bias_keys(site, place):
+            contents.factored[key] = factors, location.shape
+            if biases := bias_keys(location, place):
                 contents.tensors[biases[0]] = contents.tensors.pop(biases[1])
     file_format.write(_without_wrappers(contents), path, version=version)
 
@@ -56,10 +58,10 @@ def load(model: Model, path: Path) -> Model:
     inner = unwrapped(model)
     if offloading.offloaded_state(inner):
         raise ValueError("an offloaded model cannot be filled; load it first, then offload it")
-    sites = find_sites(inner)
-    with torch.device("cpu"), torch.inference_mode(False), Swaps(Shelf(math.inf)) as swaps:
-        contents = _without_wrappers(_read(path, sites))
-        state = _factor_like(inner, sites, contents, swaps)
+    locations = find_weights(inner)
+    with torch.device("cpu"), torch.inference_mode(False), Swaps(TensorStore(math.inf)) as swaps:
+        contents = _without_wrappers(_read(path, locations))
+        state = _factor_like(inner, locations, contents, swaps)
         targets = inner.state_dict(keep_vars=True)
         state = _as_in_model(state, targets) | _left_out(inner, state, targets)
         _check_fit(targets, state, path)
@@ -69,7 +71,7 @@ def load(model: Model, path: Path) -> Model:
     return model
 
 
-def _read(path: Path, sites: list[Site]) -> Contents:
+def _read(path: Path, locations: list[WeightLocation]) -> Contents:
     place = pathlib.Path(path)
     if place.is_dir() or place.name.endswith(".index.json"):
         contents = Contents(read_state(place))
@@ -77,10 +79,10 @@ def _read(path: Path, sites: list[Site]) -> Contents:
         contents, is_ours = file_format.read(path)
         if is_ours:
             return contents
-    for site in sites:  # A compressed model's own state dict.
-        for place_name, key in zip(site.paths, site.keys, strict=True):
-            if (factors := factors_in(contents.tensors, site, place_name)) is not None:
-                contents.factored[key] = factors, site.shape if fits(site, factors) else ()
+    for location in locations:  # A compressed model's own state dict.
+        for place_name, key in zip(location.paths, location.keys, strict=True):
+            if (factors := factors_in(contents.tensors, location, place_name)) is not None:
+                contents.factored[key] = factors, location.shape if fits(location, factors) else ()
                 if key in contents.tensors and contents.tensors[key].shape == placeholder().shape:
                     del contents.tensors[key]
     if not contents.factored:
@@ -102,24 +104,26 @@ def _as_in_model(state: Mapping[str, Tensor], targets: Mapping[str, Any]) -> dic
 
 
 def _factor_like(
-    model: nn.Module, sites: list[Site], contents: Contents, swaps: Swaps
+    model: nn.Module, locations: list[WeightLocation], contents: Contents, swaps: Swaps
 ) -> dict[str, Tensor]:
     """Factor the weights that the file has factored, and give its tensors the model's names."""
-    state, reasons = dict(contents.tensors), obstacles(model, sites)
+    state, reasons = dict(contents.tensors), obstacles(model, locations)
     owners = {
-        uncompiled(key): (site, uncompiled(path))
-        for site in sites
-        for key, path in zip(site.keys, site.paths, strict=True)
+        uncompiled(key): (location, uncompiled(path))
+        for location in locations
+        for key, path in zip(location.keys, location.paths, strict=True)
     }
     dense = {uncompiled(name): tensor for name, tensor in model.state_dict().items()}
     for name, (factors, shape) in contents.factored.items():
-        site, path = owners.get(name, (None, ""))
-        if site is not None and site.shape == shape and fits(site, factors):
-            if not site.is_factored and not reasons[site]:
-                swaps.install(site, factors)
-            if site.is_factored and (site.factors().order is None) == (factors.order is None):
-                state |= state_of(site, path, factors)
-                if (biases := bias_keys(site, path)) and biases[0] in state:
+        location, path = owners.get(name, (None, ""))
+        if location is not None and location.shape == shape and fits(location, factors):
+            if not location.is_factored and not reasons[location]:
+                swaps.install(location, factors)
+            if location.is_factored and (location.factors().order is None) == (
+                factors.order is None
+            ):
+                state |= state_of(location, path, factors)
+                if (biases := bias_keys(location, path)) and biases[0] in state:
                     state[biases[1]] = state.pop(biases[0])
                 continue
         # A file made from a bare state dict may factor a weight that has to stay dense. The product

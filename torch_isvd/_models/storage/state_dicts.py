@@ -47,7 +47,7 @@ def compress_state(
                 reports[key] = _row(key, tensor, 0, reason)
     contents = Contents(dict(state))
     work = Factorizer(candidates, target, max_memory, calibrated=False)
-    with work.shelf:
+    with work.store:
         for key, factors in work.factors(reports):
             weight = contents.tensors.pop(key)
             contents.factored[key] = factors.map(functools.partial(_like, weight)), weight.shape

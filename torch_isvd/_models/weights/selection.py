@@ -10,7 +10,7 @@ from torch.nn.utils import parametrize
 
 from ..._support.torch_private import has_hooks, own_buffers, own_parameters
 from . import offloading
-from .sites import Site, join
+from .locations import WeightLocation, join
 
 Patterns = Sequence[str] | str | None
 
@@ -56,7 +56,9 @@ def memory_key(tensor: Tensor) -> tuple[object, ...]:
     return (tensor.device, tensor.data_ptr()) if plain and tensor.numel() else (id(tensor),)
 
 
-def obstacles(model: nn.Module, sites: Iterable[Site]) -> dict[Site, str | None]:
+def obstacles(
+    model: nn.Module, locations: Iterable[WeightLocation]
+) -> dict[WeightLocation, str | None]:
     """For each weight, why factoring it could change what the model does; or `None`."""
     offloaded = offloading.offloaded_state(model)
     keys = {
@@ -77,7 +79,7 @@ def obstacles(model: nn.Module, sites: Iterable[Site]) -> dict[Site, str | None]
                 getattr(own_parameters(owner).get(name), "is_meta", 0) for owner, name in places
             ):
                 shared.update(places)
-    return {site: _obstacle(site, shared) for site in sites}
+    return {location: _obstacle(location, shared) for location in locations}
 
 
 def _find(model: nn.Module, path: str) -> nn.Module | None:
@@ -87,25 +89,25 @@ def _find(model: nn.Module, path: str) -> nn.Module | None:
         return None
 
 
-def _obstacle(site: Site, shared: set[Any]) -> str | None:
-    module, weight = site.module, own_parameters(site.module).get(site.attribute)
-    if site.is_factored:
+def _obstacle(location: WeightLocation, shared: set[Any]) -> str | None:
+    module, weight = location.module, own_parameters(location.module).get(location.attribute)
+    if location.is_factored:
         return ALREADY_FACTORED
-    if site.is_layer and not site.places:
+    if location.is_layer and not location.places:
         return "it is the model itself; wrap it in nn.Sequential"
-    if any(part.startswith("lora_") for part in site.names[0].split(".")):
+    if any(part.startswith("lora_") for part in location.names[0].split(".")):
         return "it is part of an adapter"
     if parametrize.is_parametrized(module):
         return "has a parametrization"
-    if site.is_layer and has_hooks(module):
+    if location.is_layer and has_hooks(module):
         return "has hooks"
     if type(weight) is not nn.Parameter:
         return "its weight is not a plain parameter: it is quantized, sharded or not yet built"
     if reason := unfit_dtype(weight):
         return reason
-    if site.is_layer and weight.ndim != 2 + len(getattr(module, "kernel_size", ())):
+    if location.is_layer and weight.ndim != 2 + len(getattr(module, "kernel_size", ())):
         return "its weight is flattened, as by sharding; compress the model before that"
-    own = [site.attribute] if site.keeps_its_module else ["weight", "bias"]
+    own = [location.attribute] if location.keeps_its_module else ["weight", "bias"]
     if any((module, name) in shared for name in own):
         return TIED
     if getattr(module, "max_norm", None) is not None:

@@ -20,50 +20,50 @@ from ..layers.factored import Factored, factored_type
 from ..layers.factored_parameters import factor_parameter, restore_parameter
 from ..layers.factors import Factors
 from ..layers.pivoted import PivotedLinear
-from ..shelf import Shelf, Shelved
+from ..tensor_store import Stored, TensorStore
 from . import offloading
-from .sites import Site, find_sites, unwrapped
+from .locations import WeightLocation, find_weights, unwrapped
 
 Model = TypeVar("Model", bound=nn.Module)
 
 
 @torch.inference_mode(False)  # Parameters made in inference mode could never be trained.
-def install(site: Site, factors: Factors) -> None:
-    """Put `factors` in the place of the site's dense weight, in its dtype and on its device."""
-    module, keeps_module = site.module, site.keeps_its_module
+def install(location: WeightLocation, factors: Factors) -> None:
+    """Put `factors` in the place of the location's dense weight, in its dtype and on its device."""
+    module, keeps_module = location.module, location.keeps_its_module
     hooks = offloading.unhook(module)
     if keeps_module:
-        like, order = getattr(module, site.attribute), factors.order
+        like, order = getattr(module, location.attribute), factors.order
         order = None if order is None else order.to(like.device, torch.int32, copy=True)
         factors = factors.map(lambda factor: like.new_empty(factor.shape).copy_(factor.detach()))
-        factor_parameter(module, site.attribute, Factors(factors.left, factors.right, order))
+        factor_parameter(module, location.attribute, Factors(factors.left, factors.right, order))
     else:
         kind = PivotedLinear if factors.order is not None else factored_type(module)
         assert kind is not None
-        _place(site, kind.from_stored(module, factors))
-    offloading.rehook(site.module, hooks, with_children=not keeps_module)
+        _place(location, kind.from_stored(module, factors))
+    offloading.rehook(location.module, hooks, with_children=not keeps_module)
 
 
 @torch.inference_mode(False)
-def make_dense(site: Site) -> None:
-    hooks = offloading.unhook(site.module)
-    if isinstance(site.module, Factored):
+def make_dense(location: WeightLocation) -> None:
+    hooks = offloading.unhook(location.module)
+    if isinstance(location.module, Factored):
         # If accelerate came after the factors, it has hooked each of their two layers.
-        inner = [offloading.unhook(child) for child in site.module.children()]
+        inner = [offloading.unhook(child) for child in location.module.children()]
         hooks = inner[0] or hooks
-        layer, factors = site.module.dense_shell(), site.factors()
+        layer, factors = location.module.dense_shell(), location.factors()
         trained = factors.left.requires_grad or factors.right.requires_grad
         with full_precision(factors.right.device):
-            weight = factors.map(torch.detach).product().reshape(site.shape)
+            weight = factors.map(torch.detach).product().reshape(location.shape)
         layer.weight = nn.Parameter(weight.contiguous(), trained)
-        if any(isinstance(parent, nn.MultiheadAttention) for parent, _ in site.places):
+        if any(isinstance(parent, nn.MultiheadAttention) for parent, _ in location.places):
             layer.__class__ = AttentionOutput  # As it was built.
-        move_hooks(site.module, layer)
-        _place(site, layer)
+        move_hooks(location.module, layer)
+        _place(location, layer)
     else:
-        with full_precision(site.factors().right.device):
-            restore_parameter(site.module, site.attribute)
-    offloading.rehook(site.module, hooks, with_children=False)
+        with full_precision(location.factors().right.device):
+            restore_parameter(location.module, location.attribute)
+    offloading.rehook(location.module, hooks, with_children=False)
 
 
 def decompress(model: Model) -> Model:
@@ -79,56 +79,56 @@ def decompress(model: Model) -> Model:
     """
     if isinstance(unwrapped(model), Factored):
         raise TypeError("a factored layer cannot be replaced in place; call its to_dense()")
-    sites = [site for site in find_sites(model) if site.is_factored]
-    for site in sites:
-        _check_bare(site)
-    for site in sites:
-        make_dense(site)
+    locations = [location for location in find_weights(model) if location.is_factored]
+    for location in locations:
+        _check_bare(location)
+    for location in locations:
+        make_dense(location)
     return model
 
 
-def _check_bare(site: Site) -> None:
-    if any(hasattr(child, "base_layer") for child in site.module.children()):
+def _check_bare(location: WeightLocation) -> None:
+    if any(hasattr(child, "base_layer") for child in location.module.children()):
         raise ValueError(
-            f"{site.names[0]} has adapters on its factors; merge them first with merge_and_unload()"
+            f"{location.names[0]} has adapters on its factors; merge them first with merge_and_unload()"
         )
 
 
-def _place(site: Site, module: nn.Module) -> None:
-    site.module = module
-    for parent, name in site.places:
+def _place(location: WeightLocation, module: nn.Module) -> None:
+    location.module = module
+    for parent, name in location.places:
         own_modules(parent)[name] = module
 
 
 class Swaps:
     """Installs factors in dense weights' places. If the `with` block fails, all is put back.
 
-    The dense weights wait on `shelf`, so that they need not stay in memory beside their factors.
+    The dense weights wait on `store`, so that they need not stay in memory beside their factors.
     """
 
-    def __init__(self, shelf: Shelf) -> None:
-        self._shelf = shelf
+    def __init__(self, store: TensorStore) -> None:
+        self._store = store
         self._states: dict[nn.Module, tuple[type, dict[str, Any]]] = {}
-        self._weights: list[tuple[Site, nn.Module, Shelved | None]] = []
+        self._weights: list[tuple[WeightLocation, nn.Module, Stored | None]] = []
         self._at_the_end: list[Callable[[], None]] = []
 
     def __enter__(self) -> "Swaps":
         return self
 
-    def install(self, site: Site, factors: Factors) -> None:
-        module, name = site.module, site.attribute
+    def install(self, location: WeightLocation, factors: Factors) -> None:
+        module, name = location.module, location.attribute
         if module not in self._states:
             state = {k: copy.copy(v) if type(v) is dict else v for k, v in vars(module).items()}
             self._states[module] = type(module), state
         if (hook := offloading.offloading_hook(module)) is not None:
             self._at_the_end.append(functools.partial(offloading.forget, hook, name))
         weight = own_parameters(module)[name]
-        shelved = None if weight.is_meta else self._shelf.put(weight)
-        self._weights.append((site, module, shelved))
-        if shelved is not None:
+        stored = None if weight.is_meta else self._store.put(weight)
+        self._weights.append((location, module, stored))
+        if stored is not None:
             self._states[module][1][PARAMETERS][name] = None
-        install(site, factors)
-        if site.module is not module and (shelved is None or not shelved.in_memory):
+        install(location, factors)
+        if location.module is not module and (stored is None or not stored.in_memory):
             own_parameters(module)[name] = None
 
     def __exit__(self, error: type[BaseException] | None, *details: object) -> None:
@@ -140,7 +140,7 @@ class Swaps:
             module.__class__ = kind
             vars(module).clear()
             vars(module).update(state)
-        for site, module, shelved in self._weights:
-            _place(site, module)
-            if shelved is not None:
-                own_parameters(module)[site.attribute] = shelved.get()
+        for location, module, stored in self._weights:
+            _place(location, module)
+            if stored is not None:
+                own_parameters(module)[location.attribute] = stored.get()

@@ -1,4 +1,4 @@
-"""Products with a large weight, a piece at a time, so that it is never copied whole.
+"""Products with a large weight, a panel at a time, so that it is never copied whole.
 
 Weights are `(groups, rows, columns)` and may be in half precision.
 """
@@ -6,30 +6,30 @@ Weights are `(groups, rows, columns)` and may be in half precision.
 import torch
 from torch import Tensor
 
-PIECES = 16  # A promoted piece is then an eighth of a half-precision weight.
+PANELS = 16  # A promoted panel is then an eighth of a half-precision weight.
 
 
 def _length(weight: Tensor) -> int:
-    """A piece is no smaller than a square, which keeps the products efficient."""
+    """A panel is no smaller than a square, which keeps the products efficient."""
     short, long = sorted(weight.shape[-2:])
-    return max(short, long // PIECES)
+    return max(short, long // PANELS)
 
 
 def short_gram(weight: Tensor, dtype: torch.dtype, unit: Tensor | float = 1.0) -> Tensor:
     """`W Wᴴ` for a wide or square `W = weight / unit`, and `Wᴴ W` for a tall one."""
     wide = weight.mH if weight.shape[-2] > weight.shape[-1] else weight
     total = weight.new_zeros(len(wide), wide.shape[1], wide.shape[1], dtype=dtype)
-    for piece in wide.split(_length(weight), dim=-1):
-        piece = piece.to(dtype) / unit
-        total.baddbmm_(piece, piece.mH)
+    for panel in wide.split(_length(weight), dim=-1):
+        panel = panel.to(dtype) / unit
+        total.baddbmm_(panel, panel.mH)
     return total
 
 
 def times(weight: Tensor, thin: Tensor) -> Tensor:
     """`weight @ thin` for a tall weight, in the dtype of `thin`."""
     result, length = thin.new_empty(*weight.shape[:-1], thin.shape[-1]), _length(weight)
-    for piece, place in zip(weight.split(length, -2), result.split(length, -2), strict=True):
-        place.copy_(piece.to(thin.dtype) @ thin)
+    for panel, place in zip(weight.split(length, -2), result.split(length, -2), strict=True):
+        place.copy_(panel.to(thin.dtype) @ thin)
     return result
 
 
@@ -37,6 +37,6 @@ def adjoint_times(weight: Tensor, other: Tensor) -> Tensor:
     """`weightᴴ @ other` for a tall weight, in the dtype of `other`."""
     result = other.new_zeros(len(weight), weight.shape[-1], other.shape[-1])
     length = _length(weight)
-    for piece, part in zip(weight.split(length, -2), other.split(length, -2), strict=True):
-        result.baddbmm_(piece.to(other.dtype).mH, part)
+    for panel, part in zip(weight.split(length, -2), other.split(length, -2), strict=True):
+        result.baddbmm_(panel.to(other.dtype).mH, part)
     return result

@@ -21,7 +21,7 @@ _EXPERTS = re.compile("expert|moe", re.IGNORECASE)
 
 
 @dataclass(eq=False)
-class Site:
+class WeightLocation:
     """One weight, dense or factored: `module.<attribute>`."""
 
     module: Any
@@ -135,20 +135,22 @@ def unwrapped(model: Any) -> nn.Module:
     return model if inner is None else inner
 
 
-def find_sites(model: nn.Module) -> list[Site]:
-    sites: dict[tuple[nn.Module, str], Site] = {}
+def find_weights(model: nn.Module) -> list[WeightLocation]:
+    locations: dict[tuple[nn.Module, str], WeightLocation] = {}
 
     def visit(module: nn.Module, path: str, place: list[tuple[nn.Module, str]]) -> None:
         for attribute, is_layer in _weights_of(module, path):
-            site = sites.setdefault((module, attribute), Site(module, attribute, is_layer))
-            site.paths.append(path)
-            site.places += place
+            location = locations.setdefault(
+                (module, attribute), WeightLocation(module, attribute, is_layer)
+            )
+            location.paths.append(path)
+            location.places += place
         for name, child in own_modules(module).items():
             if child is not None and not isinstance(module, Factored):
                 visit(child, join(path, name), [(module, name)])
 
     visit(model, "", [])
-    return list(sites.values())
+    return list(locations.values())
 
 
 def _weights_of(module: nn.Module, path: str) -> Iterator[tuple[str, bool]]:

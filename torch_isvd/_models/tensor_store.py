@@ -12,14 +12,14 @@ import torch
 from torch import Tensor, nn
 
 
-class Shelved:
-    """A tensor on a shelf. It takes up its place for as long as this object lives."""
+class Stored:
+    """A tensor on a store. It takes up its place for as long as this object lives."""
 
     def __init__(self, get: Callable[[], Tensor], in_memory: bool) -> None:
         self.get, self.in_memory = get, in_memory
 
 
-class Shelf:
+class TensorStore:
     """Holds up to `allowance` bytes in memory. Its files are removed when the `with` block ends."""
 
     def __init__(self, allowance: float) -> None:
@@ -27,30 +27,30 @@ class Shelf:
         self._folder: tempfile.TemporaryDirectory[str] | None = None
         self._numbers = itertools.count()
 
-    def __enter__(self) -> "Shelf":
+    def __enter__(self) -> "TensorStore":
         return self
 
     def __exit__(self, *error: object) -> None:
         if self._folder is not None:
             self._folder.cleanup()
 
-    def put(self, tensor: Tensor) -> Shelved:
+    def put(self, tensor: Tensor) -> Stored:
         size = tensor.nbytes if tensor.layout == torch.strided else 0
         if self.held + size > self.allowance and size:
             return self._write(tensor)
         self.held += size
-        item = Shelved(lambda: tensor, in_memory=True)
+        item = Stored(lambda: tensor, in_memory=True)
         weakref.finalize(item, self._release, size)
         return item
 
     def put_copies(self, value: Any) -> Any:
-        """`value`, with a shelved copy for each tensor inside it. `taken` is the way back."""
+        """`value`, with a stored copy for each tensor inside it. `taken` is the way back."""
         return map_nested(value, Tensor, lambda tensor: self.put(tensor.detach().clone()))
 
     def _release(self, size: int) -> None:
         self.held -= size
 
-    def _write(self, tensor: Tensor) -> Shelved:
+    def _write(self, tensor: Tensor) -> Stored:
         self._folder = self._folder or tempfile.TemporaryDirectory(prefix="torch_isvd-")
         path, device = Path(self._folder.name, str(next(self._numbers))), tensor.device
         trained = tensor.requires_grad if isinstance(tensor, nn.Parameter) else None
@@ -68,13 +68,13 @@ class Shelf:
             value = torch.load(path, map_location=device, weights_only=True)
             return value if trained is None else nn.Parameter(value, trained)
 
-        item = Shelved(read, in_memory=False)
+        item = Stored(read, in_memory=False)
         weakref.finalize(item, path.unlink, missing_ok=True)
         return item
 
 
 def taken(value: Any) -> Any:
-    return map_nested(value, Shelved, lambda item: item.get())
+    return map_nested(value, Stored, lambda item: item.get())
 
 
 def map_nested(value: Any, kind: type, function: Callable[[Any], Any]) -> Any:
