@@ -67,14 +67,13 @@ def called_ops(function, *inputs):
 
 @pytest.mark.parametrize("name", BACKENDS)
 @pytest.mark.parametrize("shape", [(50, 60), (150, 140)], ids=["subspace", "Lanczos"])
-def test_fixed_work_is_traced_and_keeps_the_contract(shape, name):
+def test_compiled_fixed_work_keeps_the_contract(shape, name):
     A = torch.stack([case.matrix(shape, torch.float32) for case in CASES.values()])
     A = torch.cat([A, torch.full_like(A[:1], torch.nan)])
     with backend(name):
         (U, S, Vh), ops = called_ops(lambda A: isvd(A, RANK, refine=8), A)
         eager = isvd_ex(A, RANK, refine=8)
-    assert "ritz_pairs" in ops
-    assert "truncated_svd" not in ops
+    assert ops == {"truncated_svd"}
     assert S[-1].isnan().all()
     assert ((S - eager.S).abs() <= 1e-3 * eager.S + 1e-5 * eager.S[:, :1])[:-1].all()
     for index in eager.info.converged.nonzero()[:, 0]:
@@ -91,19 +90,19 @@ def test_fixed_work_is_traced_and_keeps_the_contract(shape, name):
     ],
     ids=["bfloat16", "strided, full rank", "expanded, high rank", "long"],
 )
-def test_traced_work_on_unusual_input(A, rank):
+def test_compiled_fixed_work_on_unusual_input(A, rank):
     def both(A):
         return tuple(isvd(A, rank, refine=3)), pca(A, rank, refine=3).S
 
     (factors, centered), ops = called_ops(both, A)
-    assert "truncated_svd" not in ops
+    assert ops == {"truncated_svd"}
     check_factors(A, rank, *factors)
     exact = torch.linalg.svdvals(A.double() - A.double().mean(-2, keepdim=True))[..., :rank]
     torch.testing.assert_close(centered.double(), exact, rtol=1e-2, atol=1e-6)
 
 
 @pytest.mark.parametrize("shape", [(3, 2, 70, 40), (150, 140)])
-def test_traced_work_under_inductor_trains_whatever_the_precision_switches(shape):
+def test_fixed_work_under_inductor_trains_whatever_the_precision_switches(shape):
     A = decaying(*shape, dtype=torch.float32)
     init, weights = isvd(A + 1e-3 * randn(*shape, dtype=A.dtype), 4), randn(*shape, dtype=A.dtype)
 
@@ -117,7 +116,7 @@ def test_traced_work_under_inductor_trains_whatever_the_precision_switches(shape
 
 
 @pytest.mark.parametrize("options", [{}, {"refine": 0}, {"refine": 3, "seed": None}])
-def test_other_work_is_one_op(options):
+def test_a_call_is_one_op(options):
     assert called_ops(lambda A: isvd(A, 3, **options), decaying(50, 60))[1] == {"truncated_svd"}
 
 

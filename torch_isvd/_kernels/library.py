@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from .._support import devices
-from .._support.registration import is_tracing, parsed, register
 
 _OUT_OF_MEMORY, _SOME_FAILED = 1, 2
 # `Job` in c/job.h, for each number of operands.
@@ -39,18 +38,6 @@ class Kernel(enum.IntEnum):
     SOLVE_DISCARDED = 9
     SMALL_SOLVE_DISCARDED = 10
     SPLIT_TWICE = 11
-
-
-_TRACED_RESULTS = {
-    Kernel.MULTIPLY: 1,
-    Kernel.MULTIPLY_TWICE: 1,
-    Kernel.GRAM: 1,
-    Kernel.ORTHONORMALIZE: 2,
-}
-"""The kernels that a graph can call, and how many of their first operands they write to.
-
-Those must be fresh tensors: Inductor would drop a copy of an input, and let the two share memory.
-"""
 
 
 class Chain:
@@ -130,7 +117,7 @@ def takes(*tensors: Tensor) -> bool:
     for tensor in tensors:
         if tensor.dtype != dtype or not tensor.is_cpu or tensor.is_neg():
             return False
-        if not (tensor.data_ptr() if type(tensor) is Tensor else is_tracing()):
+        if type(tensor) is not Tensor or not tensor.data_ptr():
             return False
     return dtype in _DTYPES and _is_on()
 
@@ -185,27 +172,7 @@ def run(
     A tensor whose first size is 1 is shared by the batch. `work` counts the multiply-adds.
     c/job.h explains `parts` and `grain`.
     """
-    settings = (int(kernel), batch, work, parts, grain, numbers)
-    if type(first) is Tensor:
-        return _launch((first, *others), *settings)
-    results = _TRACED_RESULTS[kernel]
-    inputs = [*others[results - 1 :], None, None]
-    assert not any(x is not None for x in inputs[3:])
-    _traced_launch(first, others[0] if results == 2 else None, *inputs[:3], repr(settings))
-    return True
-
-
-def _launch(
-    tensors: Sequence[Tensor | None],
-    kernel: int,
-    batch: int,
-    work: int,
-    parts: int,
-    grain: int,
-    numbers: tuple[float, float, float],
-) -> bool:
-    first, chain = tensors[0], _thread.chain
-    assert first is not None
+    tensors, chain = (first, *others), _thread.chain
     fields: list[int] = []
     for tensor in tensors:
         if tensor is None:
@@ -213,9 +180,7 @@ def _launch(
             continue
         (count, rows, columns), (batch_step, row_step, step) = tensor.shape, tensor.stride()
         if (count != batch and count not in (1, batch * parts)) or not count * rows * columns:
-            raise ValueError(
-                f"{Kernel(kernel).name} got shape {tuple(tensor.shape)} in a batch of {batch}"
-            )
+            raise ValueError(f"{kernel.name} got shape {tuple(tensor.shape)} in a batch of {batch}")
         batch_step, step = batch_step if count > 1 else 0, step if columns > 1 else 1
         fields += (tensor.data_ptr(), rows, columns, batch_step, row_step, step)
     grain = grain if chain is None else chain.grain
@@ -236,18 +201,3 @@ def _start(jobs: bytes, count: int) -> bool:
     if status & _OUT_OF_MEMORY:
         raise MemoryError("a compiled kernel could not allocate its workspace")
     return not status & _SOME_FAILED
-
-
-def _launch_in_graph(
-    first: Tensor, second: Tensor | None, x: Tensor, y: Tensor | None, z: Tensor | None, text: str
-) -> None:
-    if not (first.is_contiguous() and (second is None or second.is_contiguous())):
-        raise RuntimeError("the compiler changed the layout of a kernel's result")
-    _launch((first, x, y, z) if second is None else (first, second, x), *parsed(text))
-
-
-_traced_launch = register(
-    "kernel(Tensor(a!) first, Tensor(b!)? second, Tensor x, Tensor? y, Tensor? z, str text) -> ()",
-    _launch_in_graph,
-    lambda *_: None,
-)

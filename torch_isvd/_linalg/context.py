@@ -1,16 +1,11 @@
 """What one run of the stages shares: its random numbers, and when it may read a value."""
 
 import functools
-import itertools
 
 import torch
 from torch import Tensor
 
 from .._support import devices
-from .._support.registration import is_tracing
-from .opaque import opaque
-
-_KEPT_ENTRIES = 2**14  # All the kept blocks together then take a few megabytes at most.
 
 
 class Context:
@@ -24,18 +19,8 @@ class Context:
         self.seed, self.device = seed, device
         self.reads_freely = not devices.is_accelerator(device)
         self.may_wait = self.reads_freely or adaptive
-        self._forks = itertools.count()
         self.constants: dict[object, Tensor] = {}
         """Small tensors that would cost a launch each time that they were made."""
-
-    def to_plain(self) -> int:
-        """A new seed for each traced primitive. The first is the one that eager work uses."""
-        assert self.seed is not None
-        return self.seed + next(self._forks) * 2**44
-
-    @classmethod
-    def from_plain(cls, seed: int, like: Tensor) -> "Context":
-        return cls(seed, like.device)
 
     @functools.cached_property
     def generator(self) -> torch.Generator | None:
@@ -47,10 +32,6 @@ class Context:
 
     def gaussian(self, rows: int, length: int, dtype: torch.dtype) -> Tensor:
         """A `(1, rows, length)` block, shared by the batch so that batch mates change nothing."""
-        if is_tracing():
-            return gaussian_block(
-                torch.empty(0, dtype=dtype, device=self.device), rows, length, self
-            )
         shape = (1, rows, length)
         single = torch.complex64 if dtype.is_complex else torch.float32  # Many times as quick.
         drawn = torch.randn(shape, dtype=single, device=self.device, generator=self.generator)
@@ -61,16 +42,3 @@ class Context:
         _, rows, length = block.shape
         noise = self.gaussian(rows, length, block.dtype)
         return torch.addcmul(block, sizes, noise, value=length**-0.5)
-
-
-@opaque(lambda _, rows, length, __: [(1, rows, length)])
-def gaussian_block(like: Tensor, rows: int, length: int, context: Context) -> Tensor:
-    """A graph cannot hold a generator. Its seed is fixed, so a small block is drawn only once."""
-    if not like.is_cpu or rows * length > _KEPT_ENTRIES:
-        return context.gaussian(rows, length, like.dtype)
-    return _drawn(context.seed, rows, length, like.dtype).clone()
-
-
-@functools.lru_cache(maxsize=64)
-def _drawn(seed: int, rows: int, length: int, dtype: torch.dtype) -> Tensor:
-    return Context(seed, torch.device("cpu")).gaussian(rows, length, dtype)

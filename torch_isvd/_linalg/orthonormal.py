@@ -10,10 +10,8 @@ import torch
 from torch import Tensor
 
 from .._kernels import calls, library
-from .._support.registration import is_tracing
 from .blocks import eps, identity_like, row_norms, tiny
 from .context import Context
-from .opaque import opaque
 from .products import combine, gram, project_out
 from .small import solve_lower
 
@@ -45,7 +43,6 @@ def orthonormalize(block: Tensor, context: Context, accuracy: float = 0.0) -> tu
     return _cholesky_qr(block, context, accuracy)
 
 
-@opaque(lambda block, *_: [block.shape, (*block.shape[:2], block.shape[1])])
 def _cholesky_qr(block: Tensor, context: Context, accuracy: float) -> tuple[Tensor, Tensor]:
     if context.may_wait and (found := _plain_passes(block, context, accuracy)) is not None:
         return found
@@ -63,12 +60,11 @@ def normalize(block: Tensor, context: Context) -> tuple[Tensor, Tensor]:
     `block` may be overwritten.
     """
     if _suits_kernel(block) and block.shape[1] <= _ROW_BY_ROW:
-        basis, factor = calls.orthonormalize(block, overwrite=not is_tracing())
+        basis, factor = calls.orthonormalize(block, overwrite=True)
         return basis, factor.diagonal(dim1=1, dim2=2)
     return _torch_normalize(block, context)
 
 
-@opaque(lambda block, _: [block.shape, block.shape[:2]], overwrites=True)
 def _torch_normalize(block: Tensor, context: Context) -> tuple[Tensor, Tensor]:
     if context.reads_freely:
         squares = gram(block)
@@ -85,7 +81,6 @@ def _torch_normalize(block: Tensor, context: Context) -> tuple[Tensor, Tensor]:
     return basis, factor.diagonal(dim1=1, dim2=2).real
 
 
-@opaque(lambda block, *_: [block.shape])
 def extend(block: Tensor, basis: Tensor, context: Context) -> Tensor:
     """Orthonormal rows that are orthogonal to `basis` and span `block`.
 

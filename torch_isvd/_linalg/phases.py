@@ -4,7 +4,6 @@ from torch import Tensor
 
 from .._kernels import calls, library
 from .._support import devices
-from .._support.registration import is_tracing
 from .blocks import eps
 
 _SHORT_ROW = 32  # Too short for vector instructions to matter.
@@ -25,8 +24,6 @@ def fix_phases(Uh: Tensor, Vh: Tensor) -> tuple[Tensor, Tensor]:
 
 def fix_phases_in_place(Uh: Tensor, Vh: Tensor) -> tuple[Tensor, Tensor]:
     """`fix_phases` with no derivative, for `(b, k, ·)` blocks that may be overwritten."""
-    if is_tracing():
-        return fix_phases(Uh, Vh)
     if library.takes(Uh, Vh):
         return calls.fix_signs(Uh, Vh)
     if Uh.shape[2] > _SHORT_ROW and not (Uh.is_complex() or devices.is_accelerator(Uh.device)):

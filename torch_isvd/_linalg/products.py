@@ -12,7 +12,6 @@ from torch import Tensor
 from .._kernels import calls, library
 from .._support import devices
 from .blocks import LONG_SUM, is_column_major
-from .opaque import opaque
 
 # Past these sizes BLAS runs at full speed, and blocks its work for the caches better.
 _KERNEL_WIDTH = 96
@@ -27,10 +26,6 @@ _STRIP = 256  # Columns; a row of them is a few cache lines.
 _GRAM_TILE = 256  # Halving a smaller Gram matrix saves less than joining its tiles costs.
 
 
-def _product_shape(block: Tensor, A: Tensor) -> list[tuple[int, int, int]]:
-    return [(max(block.shape[0], A.shape[0]), block.shape[1], A.shape[2])]
-
-
 def multiply(block: Tensor, A: Tensor) -> Tensor:
     """`block @ A`."""
     if A.shape[1] > LONG_SUM:
@@ -40,7 +35,6 @@ def multiply(block: Tensor, A: Tensor) -> Tensor:
     return _torch_multiply(block, A)
 
 
-@opaque(_product_shape)
 def _torch_multiply(block: Tensor, A: Tensor) -> Tensor:
     if A.is_conj():  # A batched product would make a conjugated copy of the matrix.
         return multiply(block.conj().resolve_conj(), A.conj()).conj().resolve_conj()
@@ -85,12 +79,7 @@ def combine(weights: Tensor, block: Tensor) -> Tensor:
     """`weights @ block` in the layout of `block`, so that no product pays for a transpose."""
     if is_column_major(block):
         return multiply(block.mT, weights.mT).mT
-    return (calls.multiply if _suits_kernel(weights, block) else _torch_combine)(weights, block)
-
-
-@opaque(_product_shape)
-def _torch_combine(weights: Tensor, block: Tensor) -> Tensor:
-    return weights @ block
+    return calls.multiply(weights, block) if _suits_kernel(weights, block) else weights @ block
 
 
 def subtract(block: Tensor, weights: Tensor, basis: Tensor) -> Tensor:
@@ -99,11 +88,6 @@ def subtract(block: Tensor, weights: Tensor, basis: Tensor) -> Tensor:
         return subtract(block.mT, basis.mT, weights.mT).mT
     if _suits_kernel(weights, basis) and library.takes(block, basis):
         return calls.subtract_product(block, weights, basis)
-    return _torch_subtract(block, weights, basis)
-
-
-@opaque(lambda block, *_: [block.shape])
-def _torch_subtract(block: Tensor, weights: Tensor, basis: Tensor) -> Tensor:
     return torch.baddbmm(block, weights, basis, alpha=-1)
 
 
@@ -122,7 +106,6 @@ def gram(block: Tensor) -> Tensor:
     return _torch_gram(block)
 
 
-@opaque(lambda block: _product_shape(block, block.mT))
 def _torch_gram(block: Tensor) -> Tensor:
     rows = block.shape[1]
     if rows < _NARROW:

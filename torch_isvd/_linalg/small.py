@@ -15,7 +15,6 @@ from .._kernels import calls, library
 from .._support import devices
 from .._support.precision import doubled_dtype
 from .blocks import eps, identity_like, row_dots, tiny
-from .opaque import opaque
 from .products import multiply
 
 _MAX_EIGH_BATCH = 16384  # cuSOLVER's batched eigh fails above about 32,000 matrices.
@@ -35,12 +34,6 @@ def kernel_pays(batch: int, side: int, count: int) -> bool:
     return is_busy and (batch > 1 or count <= _KERNEL_SHARE * side)
 
 
-def eigh_shapes(matrix: Tensor, count: int | None = None, spare: int = 0) -> list[tuple[int, ...]]:
-    batch, side, _ = matrix.shape
-    return [(batch, count or side), (batch, (count or side) - spare, side)]
-
-
-@opaque(eigh_shapes)
 def eigh(matrix: Tensor, count: int | None = None, spare: int = 0) -> tuple[Tensor, Tensor]:
     """The `count` leading eigenvalues of Hermitian `(b, w, w)` matrices, and their block.
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import functions, traced
+from . import functions
 from .custom_ops import named_arguments
 
 
@@ -13,8 +13,6 @@ from .custom_ops import named_arguments
 def decompose(*arguments: Any) -> tuple[Tensor | None, ...]:
     """`functions.decompose`, opaque to Dynamo, which cannot trace a Function with a `jvp`.
 
-    The compiler's later stages see through it, down to the registered op or, for fixed work, to
-    the primitives.
+    The compiler's later stages see through it, down to the registered op.
     """
-    with traced.ALLOWED.switched_on():
-        return tuple(functions.decompose(*named_arguments(arguments)))
+    return tuple(functions.decompose(*named_arguments(arguments)))

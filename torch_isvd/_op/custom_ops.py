@@ -18,7 +18,6 @@ from .._solvers.outcome import Outcome, blank_outcome
 from .._support.precision import full_precision
 from .._support.registration import register
 from .._support.torch_private import beneath_autograd, conjugation_on, is_plain, never_compiled
-from . import traced
 from .checks import report
 
 
@@ -52,8 +51,6 @@ def decompose(
     """A `rule` makes the shapes depend on the values, so no op can hold that call."""
     if rule is not None or is_plain(A, *given):
         return _decompose(A, given, options, request, rule)
-    if given.drawn_seed is None and given.is_stale is None and traced.pays(A, options, request):
-        return traced.decompose(A, given.init_U, given.init_Vh, options, request)
     fields = torch.ops.torch_isvd.truncated_svd(A, *given, *options, *request)
     return asked_for(fields, request)
 

@@ -103,10 +103,6 @@ def tail_comes_free(A: Tensor, options: Options, request: Request) -> bool:
     return first.route.is_direct
 
 
-def is_one_chunk(A: Tensor, options: Options, request: Request) -> bool:
-    return _chunk_size(A, options, request) == math.prod(A.shape[:-2])
-
-
 def dense_problem(A: Tensor) -> Problem:
     shape = (math.prod(A.shape[:-2]), A.shape[-2], A.shape[-1])
     return describe(shape, working_dtype(A.dtype), A.device, Access.ENTRIES)

@@ -1,6 +1,6 @@
 """The accuracy that a call is after."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,13 +23,6 @@ class Goal(NamedTuple):
     tol: float | None = None
     length: int = 1
     """The long side of A."""
-
-    def to_plain(self) -> tuple[Any, ...]:
-        return tuple(self)
-
-    @classmethod
-    def from_plain(cls, fields: tuple[Any, ...], _: Tensor) -> "Goal":
-        return cls(*fields)
 
 
 def inner_gaps(values: Tensor, rank: int) -> Tensor:

@@ -6,8 +6,7 @@ from torch import Tensor
 
 from ...._linalg.blocks import eps, row_dots, row_norms
 from ...._linalg.context import Context
-from ...._linalg.opaque import opaque
-from ...._linalg.small import eigh, eigh_shapes, graded_eigh
+from ...._linalg.small import eigh, graded_eigh
 from ...._matrices.base import Scaled
 from ...accuracy.goal import Goal
 from ...accuracy.rounding import resolves, resolves_cut, surely_resolves
@@ -50,7 +49,6 @@ class Refiner(ABC):
         """A block as wide as the first, not orthonormal, that gains from the last product too."""
 
 
-@opaque(lambda core, count, *_: eigh_shapes(core, count))
 def ritz_pairs(core: Tensor, count: int, goal: Goal, context: Context) -> tuple[Tensor, Tensor]:
     """The leading eigenvalues of `core = Q G Qᴴ`, and the weights that combine Q into vectors."""
     if context.reads_freely:  # Plain `eigh` is quicker, where it can be seen to be enough.
