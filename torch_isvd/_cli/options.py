@@ -55,6 +55,11 @@ def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON and not a table")
 
 
+def add_pad(parser: argparse.ArgumentParser) -> None:
+    text = "fill every layer with zeros up to the largest rank, for runtimes that need one rank"
+    parser.add_argument("--pad", action="store_true", help=text)
+
+
 def add_trust(parser: argparse._ActionsContainer) -> None:
     text = "run the Python code that comes with a model folder; only if you trust its author"
     parser.add_argument("--trust-remote-code", action="store_true", help=text)

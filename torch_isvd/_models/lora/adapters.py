@@ -4,18 +4,20 @@ import contextlib
 import json
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import safetensors.torch
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._files.checkpoints import read_json, read_state
 from ..._support.atomic import atomic_path, refuse_overwrite
+from .architecture import architecture_of
 from .factors import LoraPair
+from .settings import new_settings
 
 _CONFIG = "adapter_config.json"
 _WEIGHTS = "adapter_model.safetensors"
@@ -39,6 +41,63 @@ class Adapter:
     layers: dict[str, LoraPair]
     settings: dict[str, Any]
     others: dict[str, Tensor] = field(default_factory=dict)
+
+
+def write_adapter(
+    folder: Path,
+    factors: Mapping[str, tuple[Tensor, Tensor]],
+    model: nn.Module,
+    *,
+    base: str | Path | None = None,
+    pad: bool = False,
+) -> None:
+    """Write a peft LoRA adapter for `model`. If that fails, `folder` is left as it was.
+
+    Args:
+        folder: where to write. Call `check_folder` on it before long work.
+        factors: `(B, A)` by module name, on any device. `B @ A` is the layer's change as outputs by
+            inputs, however the layer stores its weight: B is `(outputs, rank)`, and A is
+            `(rank, inputs)`. A convolution's inputs are its channels times its kernel, and an
+            embedding's are its tokens. Both are stored in A's dtype. Rank 0 leaves a layer out.
+        model: the model that the adapter is for. Only its class and its layers' types are read.
+        base: the folder or hub name from which `AutoPeftModel` loads the model. The default is
+            the place that `model` was loaded from.
+        pad: whether zeros fill every layer up to the largest rank.
+    """
+    layers = {}
+    for name, (B, A) in factors.items():
+        if len(A):
+            layer = model.get_submodule(name)
+            if isinstance(layer, (nn.Conv1d, nn.Conv2d, nn.Conv3d)):
+                A = A.reshape(len(A), -1, *layer.kernel_size)
+                B = B.reshape(len(B), -1, *[1] * len(layer.kernel_size))
+            layers[name] = LoraPair(
+                A.detach().cpu(), B.detach().cpu(), isinstance(layer, nn.Embedding)
+            )
+    if not layers:
+        raise ValueError("every layer has rank 0, so there is no adapter to write")
+    if pad:
+        largest = max(pair.rank for pair in layers.values())
+        layers = {name: pair.padded(largest) for name, pair in layers.items()}
+    base = base or getattr(model, "name_or_path", None)
+    with adapter_writer(folder) as write:
+        write(Adapter(layers, new_settings(architecture_of(model), list(layers), base)))
+
+
+def check_folder(folder: Path, *inputs: Path) -> None:
+    """Raise if an adapter cannot be written into `folder`, or would replace one of `inputs`."""
+    refuse_overwrite(folder, *inputs)
+    for name in (_CONFIG, _WEIGHTS):
+        refuse_overwrite(folder / name, *inputs, *(source / name for source in inputs))
+    if (folder / "config.json").exists() and not is_adapter(folder):
+        raise ValueError(
+            f"{folder} holds a model, which transformers would then always load with the adapter; "
+            "choose another output"
+        )
+    is_new = not folder.exists()
+    if not (folder.parent if is_new else folder).is_dir():
+        problem = f"the folder {folder.parent} does not exist" if is_new else "it is not a folder"
+        raise NotADirectoryError(f"cannot write into {folder}: {problem}")
 
 
 def is_adapter(folder: Path) -> bool:
@@ -83,18 +142,8 @@ def adapter_writer(folder: Path, *inputs: Path) -> Iterator[Callable[[Adapter], 
 
     Entering the block finds whatever would stop the writing. If it fails, nothing is changed.
     """
-    refuse_overwrite(folder, *inputs)
-    for name in (_CONFIG, _WEIGHTS):
-        refuse_overwrite(folder / name, *inputs, *(source / name for source in inputs))
-    if (folder / "config.json").exists() and not is_adapter(folder):
-        raise ValueError(
-            f"{folder} holds a model, which transformers would then always load with the adapter; "
-            "choose another output"
-        )
+    check_folder(folder, *inputs)
     is_new = not folder.exists()
-    if not (folder.parent if is_new else folder).is_dir():
-        problem = f"the folder {folder.parent} does not exist" if is_new else "it is not a folder"
-        raise NotADirectoryError(f"cannot write into {folder}: {problem}")
     folder.mkdir(exist_ok=True)
     try:
         with atomic_path(folder / _CONFIG) as config, atomic_path(folder / _WEIGHTS) as weights:

@@ -1,6 +1,7 @@
 """What kind of layer each weight belongs to. peft stores each kind's factors its own way."""
 
 import re
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -22,12 +23,13 @@ class Architecture:
     """For each layer that an adapter can change, by its name."""
     modules: list[str]
     """The name of every module."""
+    model_class: type | None = None
 
 
 def architecture_of(model: nn.Module) -> Architecture:
     modules = dict(model.named_modules())
     kinds = {name: kind for name, module in modules.items() if (kind := _kind_of(module))}
-    return Architecture(kinds, list(modules))
+    return Architecture(kinds, list(modules), type(model))
 
 
 def guess_architecture(tensors: Mapping[str, Tensor]) -> Architecture:
@@ -95,5 +97,6 @@ def _kind_of(module: nn.Module) -> Kind | None:
         # peft can follow a plain lookup, or one multiplied by `embed_scale`, and no other.
         is_plain = type(module).forward is nn.Embedding.forward or hasattr(module, "embed_scale")
         return "embedding" if is_plain else None
-    conv1d = require("transformers.pytorch_utils", "transformers").Conv1D
+    # If transformers has not been imported, no layer can be of its class.
+    conv1d = getattr(sys.modules.get("transformers.pytorch_utils"), "Conv1D", ())
     return "transposed" if isinstance(module, conv1d) else None

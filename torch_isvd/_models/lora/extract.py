@@ -1,10 +1,9 @@
 """The difference of two checkpoints as an adapter, one weight at a time."""
 
-import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +15,7 @@ from .architecture import Kind
 from .factors import LoraPair, RankChoice
 from .pairs import Pair
 from .report import AdapterReport, LayerLoss, LeftOut
+from .settings import new_settings
 
 
 def extract_lora(
@@ -57,7 +57,8 @@ def extract_lora(
                     report.layers.append(LayerLoss(layer, kinds[layer], layers[layer].rank, lost))
         if not layers:
             raise ValueError(_nothing_to_extract(base, tuned, report.left_out))
-        write(Adapter(layers, _settings(base, report.layers, pair.architecture.modules)))
+        architecture = replace(pair.architecture, kinds=kinds)
+        write(Adapter(layers, new_settings(architecture, list(layers), base)))
     _warn(pair, report)
     return report
 
@@ -122,20 +123,6 @@ def _nothing_to_extract(base: Path, tuned: Path, left_out: list[LeftOut]) -> str
         f"an adapter can hold none of the {len(left_out)} changes, "
         f"such as {left_out[0].name}: {left_out[0].reason}"
     )
-
-
-def _settings(base: Path, layers: list[LayerLoss], modules: list[str]) -> dict[str, Any]:
-    names = [layer.name for layer in layers]
-    # peft also takes each listed name for the end of a longer one. A regex must match whole.
-    ends = tuple(f".{name}" for name in names)
-    is_ambiguous = any(module.endswith(ends) for module in set(modules) - set(names))
-    return {
-        "peft_type": "LORA",
-        "base_model_name_or_path": str(base),
-        "target_modules": "|".join(map(re.escape, names)) if is_ambiguous else names,
-        "fan_in_fan_out": any(layer.kind == "transposed" for layer in layers),
-        "inference_mode": True,
-    }
 
 
 def _warn(pair: Pair, report: AdapterReport) -> None:

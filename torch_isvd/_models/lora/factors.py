@@ -25,6 +25,13 @@ class LoraPair:
     def rank(self) -> int:
         return len(self.A)
 
+    def padded(self, rank: int) -> "LoraPair":
+        """The same change, with zeros that fill the factors up to `rank`."""
+        A = self.A.new_zeros(rank, *self.A.shape[1:])
+        B = self.B.new_zeros(len(self.B), rank, *self.B.shape[2:])
+        A[: self.rank], B[:, : self.rank] = self.A, self.B
+        return LoraPair(A, B, self.is_embedding)
+
 
 @dataclass(frozen=True)
 class RankChoice:
