@@ -20,17 +20,17 @@ _ACCELERATOR_COPIES = (2**27, 2**26)
 
 
 class Dense(Matrix):
-    """A `(batch, rows, columns)` tensor, less `offset` (which broadcasts against it) if given."""
+    """A `(batch, rows, columns)` tensor, less each of `offsets` in turn, which broadcast to it."""
 
     in_memory = True
 
-    def __init__(self, tensor: Tensor, offset: Tensor | None = None) -> None:
+    def __init__(self, tensor: Tensor, offsets: tuple[Tensor, ...] = ()) -> None:
         batch, rows, columns = tensor.shape
         super().__init__((batch, rows, columns), working_dtype(tensor.dtype), tensor.device)
-        self._tensor, self._offset = tensor, offset
-        self._ready = offset is None and tensor.dtype == self.dtype and _suits_blas(tensor)
+        self._tensor, self._offsets = tensor, offsets
+        self._ready = not offsets and tensor.dtype == self.dtype and _suits_blas(tensor)
         if not self._ready and rows * columns <= self._copy_limits()[0]:
-            self._tensor, self._offset, self._ready = self.to_tensor(), None, True
+            self._tensor, self._offsets, self._ready = self.to_tensor(), (), True
 
     @property
     def is_row_major(self) -> bool:
@@ -48,7 +48,7 @@ class Dense(Matrix):
         """The matrices at `index`, which is sorted and has no repeats."""
         if len(index) == self.batch:
             return self
-        return Dense(self._tensor[index], None if self._offset is None else self._offset[index])
+        return Dense(self._tensor[index], tuple(offset[index] for offset in self._offsets))
 
     def with_split_products(self) -> "Dense":
         """The same matrix, whose `squared` may go by 16-bit products. The others stay exact."""
@@ -57,7 +57,7 @@ class Dense(Matrix):
         return rough
 
     def adjoint(self) -> "Dense":
-        return Dense(self._tensor.mH, None if self._offset is None else self._offset.mH)
+        return Dense(self._tensor.mH, tuple(offset.mH for offset in self._offsets))
 
     def left(self, block: Tensor) -> Tensor:
         if self._ready:
@@ -110,8 +110,8 @@ class Dense(Matrix):
 
     def _panel(self, rows: slice, columns: slice | Tensor) -> Tensor:
         panel = self._tensor[:, rows, columns].to(self.dtype)
-        if self._offset is not None:
-            panel = panel - self._offset.expand(self.shape)[:, rows, columns]
+        for offset in self._offsets:
+            panel = panel - offset.expand(self.shape)[:, rows, columns]
         return panel if _suits_blas(panel) else panel.contiguous()
 
 

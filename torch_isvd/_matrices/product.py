@@ -12,6 +12,7 @@ from .._support.checks import check_dtype
 from .._support.precision import working_dtype
 from .._support.transforms import may_be_differentiated, traceable_precision
 from .foreign import to_dense
+from .means import subtract_means
 from .operator import Operator
 
 
@@ -63,7 +64,7 @@ class Reduced:
     def __init__(self, A: Product, rank: int, *, center: bool) -> None:
         dtype = working_dtype(A.dtype)
         B, self.C = A.B.to(dtype), A.C.to(dtype)
-        self.B = B - B.mean(-2, keepdim=True) if center else B
+        self.B = subtract_means(B) if center else B
         with traceable_precision(A.device):
             self.left, first = _factorize(self.B, rank)
             self.right, second = _factorize(self.C.mH, rank)

@@ -15,6 +15,7 @@ from torch.autograd import forward_ad
 
 from .._derivative.rules import Point, outside, unit_of
 from .._derivative.tail import Effort
+from .._matrices.means import subtract_means
 from .._planning.options import Options, Request
 from .._planning.rank_rule import RankRule
 from .._solvers.batches import tail_comes_free
@@ -67,7 +68,7 @@ class _Call:
         return custom_ops.solve(system, effort, self.request.center)
 
     def centered(self, columns: Tensor) -> Tensor:
-        return columns - columns.mean(-2, keepdim=True) if self.request.center else columns
+        return subtract_means(columns) if self.request.center else columns
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._linalg.context import Context
 from .._matrices.dense import Dense
+from .._matrices.means import dense_means
 from .._planning.costs import Access, Problem
 from .._planning.memory import chunk_size, device_memory, working_bytes
 from .._planning.options import Options, Request
@@ -115,7 +116,7 @@ def slices(count: int, size: int) -> list[slice]:
 def chunk(A: Tensor, part: slice, center: bool) -> Dense:
     """Part of a flat batch."""
     A = A if not part.start and part.stop >= A.shape[0] else A[part]
-    return Dense(A, A.mean(1, keepdim=True, dtype=working_dtype(A.dtype)) if center else None)
+    return Dense(A, dense_means(A) if center else ())
 
 
 def _chunk_size(A: Tensor, options: Options, request: Request) -> int:
