@@ -1,7 +1,5 @@
 """Each kernel against PyTorch in float64, on odd sizes, strides and scales."""
 
-import importlib.util
-import struct
 from unittest import mock
 
 import pytest
@@ -18,7 +16,10 @@ from torch_isvd._linalg import chained, phases, shifted, small
 from torch_isvd._linalg.products import project_out
 from torch_isvd._solvers.extract import Triplets
 
-pytestmark = pytest.mark.skipif(library.load() is None, reason="the kernels were not compiled")
+pytestmark = [
+    pytest.mark.usefixtures("instruction_set"),
+    pytest.mark.skipif(library.load() is None, reason="the kernels were not compiled"),
+]
 
 SIZES = st.integers(1, 19) | st.integers(20, 70)
 LONG = SIZES | st.sampled_from([257, 1025, 1300])
@@ -34,23 +35,6 @@ LAYOUTS = st.sampled_from(
         lambda x: x.permute(1, 2, 0).contiguous().permute(2, 0, 1),
     ]
 )
-
-
-@pytest.fixture(autouse=True, params=[64, 32, 16], ids="{}-byte vectors".format, scope="module")
-def _instruction_set(request):
-    """With more threads than parts divide evenly among."""
-    path, threads = importlib.util.find_spec("torch_isvd._kernels._compiled").origin, 3
-    chosen = library.Library(path, most_bytes=request.param)
-    if chosen.vector_bytes < request.param:
-        library.Library(path)
-        pytest.skip("this processor has no such vectors")
-    with (
-        mock.patch.object(library, "load", return_value=chosen),
-        mock.patch.object(library, "threads_for", return_value=threads),
-        mock.patch.object(calls, "threads_for", return_value=threads),
-    ):
-        yield
-    library.Library(path)
 
 
 def assert_near(found, exact, size, errors=30):
@@ -136,7 +120,7 @@ def test_eigh(data, batch, side, dtype, scale, layout, is_diagonal):
 
 
 @given(st.data(), BATCHES, SIDES.filter(lambda side: side > 8), DTYPES, SCALES)
-def test_eigh_in_instalments(data, batch, side, dtype, scale):
+def test_eigh_in_several_steps(data, batch, side, dtype, scale):
     values = scale * 0.9 ** torch.arange(side, dtype=torch.float64)
     matrix = rotated(values, batch, side, side).to(dtype)
     reduced = calls.ReducedEigh(matrix)
@@ -254,15 +238,6 @@ def test_a_non_finite_matrix_gets_nan_and_leaves_the_others_alone(side, dtype, b
 def test_shapes_are_checked_before_a_pointer_is_passed(call):
     with pytest.raises(ValueError, match="shape"):
         call(randn(3, 4, 5))
-
-
-def test_a_library_built_for_another_layout_is_refused():
-    path = importlib.util.find_spec("torch_isvd._kernels._compiled").origin
-    with (
-        mock.patch.object(library, "_JOBS", [struct.Struct("q")]),
-        pytest.raises(ValueError, match="other sources"),
-    ):
-        library.Library(path)
 
 
 def test_only_plain_real_cpu_tensors_are_taken():

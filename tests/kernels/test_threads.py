@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 from testkit.contract import check_factors
 from testkit.matrices import decaying, power_law
 from torch_isvd import isvd, isvdvals
-from torch_isvd._kernels import library
+from torch_isvd._kernels import cuts, library
 
 A = decaying(16, 60, 70, dtype=torch.float32)
 
@@ -45,7 +45,7 @@ def test_no_thread_is_started_beside_pytorchs(two_threads):
     before = len(os.listdir("/proc/self/task"))
     isvd(A, 4)
     assert len(os.listdir("/proc/self/task")) <= before
-    assert library.threads_for(10**9) == 2
+    assert cuts.threads_for(10**9) == 2
 
 
 def test_everything_works_without_the_library(monkeypatch):

@@ -6,20 +6,25 @@ The tensors must be ones that `library.takes`. All are `(batch, rows, columns)` 
 import torch
 from torch import Tensor
 
-from .library import Kernel, has_tiles, lanes, run, threads_for
+from . import cuts
+from .launching import run
+from .library import Kernel, has_tiles, lanes
 
 SPLIT_ROUNDING = 2.0**-14
 """What two split products may lose, relative to the norms of their factors."""
 
-JACOBI_SIDE = 8  # `SMALL_SIDE` in c/jacobi.h.
+JACOBI_SIDE = 8  # `SMALL_SIDE` in c/tuning.h.
 _BATCH_SIDE = 160  # Past this, a vector's worth of matrices leaves a small L2 cache.
+_VECTOR_OVERHEAD = 200  # Bisection and inverse iteration cost about as much as this many more rows.
+_LONGEST_RUN = 4096  # The largest `RUN` in c/tuning.h.
 
 
 def multiply(block: Tensor, A: Tensor) -> Tensor:
     """`block @ A`."""
     batch, width, rows, columns = _product_sizes(block, A)
     out, work = A.new_empty((batch, width, columns)), batch * width * rows * columns
-    run(Kernel.MULTIPLY, out, block, A, batch=batch, work=work, parts=_parts(batch, work))
+    parts = _multiply_parts(batch, width, rows, columns, A.itemsize)
+    run(Kernel.MULTIPLY, out, block, A, None, batch=batch, work=work, parts=parts)
     return out
 
 
@@ -28,8 +33,8 @@ def subtract_product(first: Tensor, block: Tensor, A: Tensor) -> Tensor:
     batch, width, rows, columns = _product_sizes(block, A)
     _require(first.shape == (batch, width, columns), first, block, A)
     out, work = A.new_empty(first.shape), batch * width * rows * columns
-    operands = (out, block, _by_rows(A), first)
-    run(Kernel.MULTIPLY, *operands, batch=batch, work=work, parts=_parts(batch, work))
+    parts = _multiply_parts(batch, width, rows, columns, A.itemsize)
+    run(Kernel.MULTIPLY, out, block, _by_rows(A), first, batch=batch, work=work, parts=parts)
     return out
 
 
@@ -43,7 +48,7 @@ def multiply_twice(
     batch, width, rows, columns = _product_sizes(block, A)
     _require(image is None or image.shape == (batch, width, columns), block, A)
     work = 2 * batch * width * rows * columns
-    parts = _parts(batch, work)
+    parts = _twice_parts(batch, width, rows, columns, A.itemsize)
     out = A.new_empty((batch * parts, width, rows))
     kernel = Kernel.SPLIT_TWICE if is_split and has_tiles() else Kernel.MULTIPLY_TWICE
     run(kernel, out, block, A, scale, image, batch=batch, work=work, parts=parts)
@@ -53,11 +58,13 @@ def multiply_twice(
 def gram(A: Tensor) -> Tensor:
     """`A @ Aᵀ`."""
     batch, rows, columns = A.shape
+    _require(rows > 0, A)
     work = batch * rows * rows * columns // 2
-    parts = _parts(batch, work)
-    out = A.new_empty((batch * parts, rows, rows))
-    run(Kernel.GRAM, out, A, batch=batch, work=work, parts=parts)
-    return _summed(out, parts)
+    slices, block_side = cuts.gram_cut(batch, rows, columns, cuts.threads_for(work), A.itemsize)
+    out = A.new_empty((batch * slices, rows, rows))
+    parts = slices * cuts.gram_blocks(rows, block_side)
+    run(Kernel.GRAM, out, A, batch=batch, work=work, parts=parts, scalars=(block_side,))
+    return _summed(out, slices)
 
 
 def orthonormalize(block: Tensor, *, overwrite: bool = False) -> tuple[Tensor, Tensor]:
@@ -81,8 +88,10 @@ def fix_signs(Uh: Tensor, Vh: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def eigh(matrix: Tensor, count: int, spare: int = 0) -> tuple[Tensor, Tensor, bool]:
-    """The `count` leading eigenvalues, the block of all but the last `spare`, and whether no
-    matrix got NaN vectors."""
+    """The `count` leading eigenvalues, the vectors of all but the last `spare`, and success.
+
+    A matrix on which the method fails gets NaN vectors, and success is then false.
+    """
     batch, side, _ = matrix.shape
     _require(matrix.shape[2] == side >= count > spare >= 0, matrix)
     values = matrix.new_empty((batch, 1, count))
@@ -92,18 +101,14 @@ def eigh(matrix: Tensor, count: int, spare: int = 0) -> tuple[Tensor, Tensor, bo
 
 
 class ReducedEigh:
-    """`eigh` in instalments: each call reuses the reduction and the values of those before it."""
+    """`eigh` in several steps: each call reuses the reduction and the values of those before it."""
 
     def __init__(self, matrix: Tensor) -> None:
         batch, side, _ = matrix.shape
         _require(matrix.shape[2] == side > JACOBI_SIDE, matrix)
         self._matrix, self._kernel = _by_rows(matrix), eigh_kernel(batch, side, matrix.dtype)
         self._values, self._known = matrix.new_empty((batch, 1, side)), 0
-        # Upper bounds on what c/eigen_batch.h and c/householder.h need, which check them.
-        room, spare = (side + 33) ** 2, 0
-        if self._kernel is Kernel.BATCH_EIGH:
-            room, spare = (side + 2) ** 2 // 2, -batch % lanes(matrix.dtype)
-        self._kept = matrix.new_empty((batch + spare, 1, room))[:batch]
+        self._kept = _room_for_reductions(self._kernel, matrix)
 
     def values(self, count: int) -> Tensor:
         if count > self._known:
@@ -126,10 +131,11 @@ class ReducedEigh:
 
 
 def eigh_kernel(batch: int, side: int, dtype: torch.dtype) -> Kernel:
-    """The quickest of the three."""
+    """The quickest of the three eigensolvers."""
     if side <= JACOBI_SIDE:
         return Kernel.SMALL_EIGH
-    fills_lanes = 3 * batch >= 2 * lanes(dtype) * torch.get_num_threads()
+    # One matrix at a time is several times the work, so more threads are no reason to choose it.
+    fills_lanes = 3 * batch >= 2 * lanes(dtype) * min(torch.get_num_threads(), 2)
     return Kernel.BATCH_EIGH if fills_lanes and side <= _BATCH_SIDE else Kernel.EIGH
 
 
@@ -142,12 +148,55 @@ def _run_eigh(
     known: int = 0,
 ) -> bool:
     batch, side, _ = matrix.shape
-    work, grain = (
-        batch * side**2 * (side + 200),
-        1 if kernel is Kernel.EIGH else lanes(values.dtype),
-    )
-    operands = (values, _by_rows(matrix), vectors, kept)
-    return run(kernel, *operands, batch=batch, work=work, grain=grain, numbers=(known, 0, 0))
+    matrix, work = _by_rows(matrix), _eigh_work(batch, side)
+    if kernel is Kernel.EIGH and cuts.is_staged(batch, side, cuts.threads_for(work)):
+        kept = _room_for_reductions(kernel, matrix) if kept is None else kept
+        return _run_eigh_in_stages(values, matrix, vectors, kept, known)
+    grain = 1 if kernel is Kernel.EIGH else lanes(values.dtype)
+    operands = (values, matrix, vectors, kept)
+    return run(kernel, *operands, batch=batch, work=work, grain=grain, scalars=(known,))
+
+
+def _run_eigh_in_stages(
+    values: Tensor, matrix: Tensor, vectors: Tensor | None, kept: Tensor, known: int
+) -> bool:
+    """`Kernel.EIGH` with several threads for each matrix: see c/eigen_stages.h."""
+    batch, side, _ = matrix.shape
+    work = _eigh_work(batch, side)
+    threads = cuts.threads_for(work)
+
+    def run_stage(kernel: Kernel, count: int) -> bool:
+        parts = cuts.group_parts(batch, count, lanes(matrix.dtype), threads)
+        operands = (values, matrix, vectors, kept)
+        return run(kernel, *operands, batch=batch, work=work, parts=parts, scalars=(known,))
+
+    if not known:
+        members = cuts.team_size(batch, side, threads)
+        shared = work if members == 1 else 0  # A team is started from the calling thread.
+        run(Kernel.TRIDIAGONALIZE, matrix, kept, batch=batch, work=shared, scalars=(members,))
+    if values.shape[2] > known:
+        run_stage(Kernel.FIND_VALUES, values.shape[2] - known)
+    if vectors is None:
+        return True
+    run_stage(Kernel.START_VECTORS, vectors.shape[1])
+    succeeded = run_stage(Kernel.FINISH_VECTORS, 1)
+    run_stage(Kernel.TRANSFORM_VECTORS, vectors.shape[1])
+    return succeeded
+
+
+def _eigh_work(batch: int, side: int) -> int:
+    return batch * side * side * (side + _VECTOR_OVERHEAD)
+
+
+def _reduction_entries(kernel: Kernel, side: int) -> int:
+    """An upper bound on what c/eigen_batch.h or c/householder.h keeps. The kernels check it."""
+    return (side + 2) ** 2 // 2 if kernel is Kernel.BATCH_EIGH else (side + 33) ** 2
+
+
+def _room_for_reductions(kernel: Kernel, matrix: Tensor) -> Tensor:
+    batch, side, _ = matrix.shape
+    idle_lanes = -batch % lanes(matrix.dtype) if kernel is Kernel.BATCH_EIGH else 0
+    return matrix.new_empty((batch + idle_lanes, 1, _reduction_entries(kernel, side)))[:batch]
 
 
 def solve_shifted(
@@ -159,8 +208,8 @@ def solve_shifted(
     _require(fits and growth > 1, matrix, block, shifts, margins)
     block, shifts = (x.clone(memory_format=torch.contiguous_format) for x in (block, shifts))
     operands = (block, shifts[:, None], margins.contiguous()[:, None], _by_rows(matrix))
-    work = batch * side * side * (side + 200)
-    run(Kernel.SOLVE_SHIFTED, *operands, batch=batch, work=work, numbers=(growth, 0, 0))
+    work = _eigh_work(batch, side)
+    run(Kernel.SOLVE_SHIFTED, *operands, batch=batch, work=work, scalars=(growth,))
     return block, shifts
 
 
@@ -175,22 +224,76 @@ def solve_discarded(
 ) -> tuple[Tensor, Tensor]:
     """The direct solve of `_derivative/tail.py`, in the layouts of `b` and `c`.
 
-    `shares` are the growth of a raised σ², and the shares of σ₁ that is zero and of σ that ties.
+    `shares` are `growth`, `zero` and `tie`, which `DiscardedArguments` in c/job.h explains.
     """
     (batch, rows, columns), rank = A.shape, S.shape[1]
-    fits = Uh.shape == b.shape == (batch, rank, rows) and Vh.shape == c.shape == (
-        batch,
-        rank,
-        columns,
-    )
-    _require(
-        fits and rank <= rows <= columns and len(S) == batch and shares[0] > 1, A, Uh, S, Vh, b, c
-    )
-    x, y, work = torch.empty_like(b), torch.empty_like(c), batch * rows * rows * (columns + 200)
+    fits = Uh.shape == b.shape == (batch, rank, rows) and len(S) == batch
+    fits = fits and Vh.shape == c.shape == (batch, rank, columns)
+    _require(fits and rank <= rows <= columns and shares[0] > 1, A, Uh, S, Vh, b, c)
+    x, y = torch.empty_like(b), torch.empty_like(c)
+    work = batch * rows * rows * (columns + _VECTOR_OVERHEAD)
     operands = (x, y, b, c, Uh, Vh, S[:, None], A)
     kernel = Kernel.SMALL_SOLVE_DISCARDED if columns <= JACOBI_SIDE else Kernel.SOLVE_DISCARDED
-    run(kernel, *operands, batch=batch, work=work, numbers=shares)
+    run(kernel, *operands, batch=batch, work=work, scalars=shares)
     return x, y
+
+
+def scratch_bytes(
+    batch: int, rows: int, columns: int, width: int, dtype: torch.dtype, side: int | None = None
+) -> int:
+    """The most that any one kernel takes in partial results and workspace, at this thread count.
+
+    This covers the products of a block of `width` rows with `(batch, rows, columns)` matrices or
+    their transposes, and Gram matrices and eigenproblems of side `side`, which is `width` unless
+    given. It leaves out the kernels' results, and what a `ReducedEigh` keeps between its calls.
+    """
+    side = width if side is None else side
+    entries = max(
+        _product_scratch(batch, width, rows, columns, dtype.itemsize),
+        _product_scratch(batch, width, columns, rows, dtype.itemsize),
+        _gram_scratch(batch, side, rows, dtype.itemsize),
+        _gram_scratch(batch, side, columns, dtype.itemsize),
+        _eigh_scratch(batch, side, dtype),
+    )
+    return entries * dtype.itemsize
+
+
+def _product_scratch(batch: int, width: int, rows: int, columns: int, itemsize: int) -> int:
+    threads = cuts.threads_for(2 * batch * width * rows * columns)
+    padded, most = -(-width // 32) * 32, 0  # Whole vectors, or whole squares in c/split.h.
+    for parts, is_twice in (
+        (_multiply_parts(batch, width, rows, columns, itemsize), False),
+        (_twice_parts(batch, width, rows, columns, itemsize), True),
+    ):
+        panel = min(columns // parts + 96, _LONGEST_RUN)
+        workspace = padded * ((1 + is_twice) * rows + panel)
+        if is_twice and itemsize == 4 and has_tiles():
+            workspace = 5 * padded * (max(rows, panel) + 48)
+        partial = batch * parts * width * rows if is_twice and parts > 1 else 0
+        most = max(most, partial + min(threads, batch * parts) * workspace)
+    return most
+
+
+def _gram_scratch(batch: int, side: int, columns: int, itemsize: int) -> int:
+    threads = cuts.threads_for(batch * side * side * columns // 2)
+    slices, block_side = cuts.gram_cut(batch, side, columns, threads, itemsize)
+    workers = min(threads, batch * slices * cuts.gram_blocks(side, block_side))
+    partial = batch * slices * side * side if slices > 1 else 0
+    return partial + workers * (48 * 256 + block_side * (block_side + 16))  # As c/gram.h allocates.
+
+
+def _eigh_scratch(batch: int, side: int, dtype: torch.dtype) -> int:
+    threads, count = cuts.threads_for(_eigh_work(batch, side)), lanes(dtype)
+    kernel = eigh_kernel(batch, side, dtype)
+    square, columns = _reduction_entries(Kernel.EIGH, side), (side + 33) * (4 * count + 3)
+    whole = 3 * square + columns  # The matrix, its reduction and the starting vectors.
+    if kernel is Kernel.SMALL_EIGH:
+        return 0
+    if kernel is Kernel.BATCH_EIGH:  # A lane that fails is solved again by itself.
+        return min(threads, -(-batch // count)) * (count * 3 * (side + 4) ** 2 // 2 + whole)
+    if cuts.is_staged(batch, side, threads):
+        return 2 * batch * square + 2 * min(threads, batch * -(-side // count)) * columns
+    return min(threads, batch) * whole
 
 
 def _product_sizes(block: Tensor, A: Tensor) -> tuple[int, int, int, int]:
@@ -208,10 +311,15 @@ def _by_rows(matrix: Tensor) -> Tensor:
     return matrix if matrix.stride(2) == 1 else matrix.contiguous()
 
 
-def _parts(batch: int, work: int) -> int:
-    """How many pieces to cut each matrix into, so that every thread has as much to do."""
-    threads = threads_for(work)
-    return 1 if batch % threads == 0 or batch > 4 * threads else threads
+def _multiply_parts(batch: int, width: int, rows: int, columns: int, itemsize: int) -> int:
+    threads = cuts.threads_for(batch * width * rows * columns)
+    return cuts.column_slices(batch, columns, threads, cuts.PACKING, width * rows * itemsize)
+
+
+def _twice_parts(batch: int, width: int, rows: int, columns: int, itemsize: int) -> int:
+    threads = cuts.threads_for(2 * batch * width * rows * columns)
+    part_bytes = 3 * width * rows * itemsize  # The packed block, the sum and the partial result.
+    return cuts.column_slices(batch, columns, threads, cuts.PACKING_AND_SUM, part_bytes)
 
 
 def _summed(partial: Tensor, parts: int) -> Tensor:

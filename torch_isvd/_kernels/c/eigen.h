@@ -1,89 +1,154 @@
-/* The leading eigenpairs of symmetric matrices, one matrix at a time. */
-
-enum { MAX_ROUNDS = 5 }; /* Of inverse iteration. Two are the rule; a cluster can take more. */
+/* The leading eigenpairs of symmetric matrices, one matrix at a time: Householder's reduction,
+ * bisection, inverse iteration and the back-transformation.
+ *
+ * Values and vectors go in groups of LANES. A function that takes `part` and `parts` does group
+ * `part`, group `part + parts`, and so on. */
 
 /* Eigenvalues `first`, `first + 1`, ... in descending order. Three probes give two bits. */
 static vec eigenvalues(const Tridiagonal *t, Index first) {
     mask places, above[PROBES];
-    for (int lane = 0; lane < LANES; lane++) places[lane] = first + lane;
-    vec low = t->low, step = t->high - t->low;
+    for (int lane = 0; lane < LANES; lane++) {
+        places[lane] = first + lane;
+    }
+    vec low = t->low;
+    vec step = t->high - t->low;
     for (int bits = 0; bits < DIGITS + 2; bits += 2) {
         step /= 4;
         vec probes[PROBES] = {low + step, low + 2 * step, low + 3 * step};
         count_above(t, PROBES, probes, above);
-        for (int j = 0; j < PROBES; j++) low = choose(above[j] > places, probes[j], low);
+        for (int j = 0; j < PROBES; j++) {
+            low = choose(above[j] > places, probes[j], low);
+        }
     }
     return low + step / 2;
 }
 
-static int are_eigenvectors(const Reduction *q, View vectors, const real *values) {
+/* Finds the values from `known` on: T's go to `q->values`, and the matrix's to the row `out`. */
+static void bisect_groups(const Reduction *q, View out, Index known, Index part, Index parts) {
+    for (Index first = known + part * LANES; first < out.columns; first += parts * LANES) {
+        AT(q->values + first) = eigenvalues(&q->t, first);
+        scaled(out.data + first, q->values + first, least(LANES, out.columns - first),
+               (*q->t.size)[0]);
+    }
+}
+
+static int are_eigenvectors(const Reduction *q, View vectors) {
     for (Index first = 0; first < vectors.rows; first += LANES) {
         View rows = rows_of(vectors, first, LANES);
-        mask passed = is_eigenvector(&q->t, to_lanes(q, rows), load_some(values + first, rows.rows));
-        for (int lane = 0; lane < rows.rows; lane++)
-            if (!passed[lane]) return 0;
+        mask passed =
+            is_eigenvector(&q->t, to_lanes(q, rows), load_some(q->values + first, rows.rows));
+        for (int lane = 0; lane < rows.rows; lane++) {
+            if (!passed[lane]) {
+                return 0;
+            }
+        }
     }
     return 1;
 }
 
-/* T's eigenvectors by inverse iteration from the rows of `start`. Returns whether it succeeded.
- * `values[-1]` must be far above the others. */
-static int eigenvectors(const Reduction *q, View vectors, const real *values, View start) {
+/* Whether any two of the first `count` eigenvalues are close. */
+static int has_cluster(const Reduction *q, Index count) {
     real rounding = EPS * q->t.norm[0];
-    int clustered = 0;
-    for (Index r = 1; r < vectors.rows; r++) clustered |= values[r - 1] - values[r] < CLOSE * rounding;
-    copy(vectors, start, 1);
-    for (int round = 0; round < MAX_ROUNDS; round++) {
-        for (Index first = 0; first < vectors.rows; first += LANES) {
-            View rows = rows_of(vectors, first, LANES);
-            vec shifts = shift_for(&q->t, AT(values + first), AT(values + first - 1)), *z = to_lanes(q, rows);
-            for (int repeat = 0; repeat < (clustered ? 1 : 2); repeat++) solve(&q->t, shifts, z);
-            from_lanes(q, rows, rounding);
-        }
-        View dropped = {q->work, vectors.rows, vectors.rows, 0, 1};
-        orthonormalize_rows(vectors, dropped, q->work);
-        if ((round > 0 || !clustered) && are_eigenvectors(q, vectors, values)) return 1;
+    int found = 0;
+    for (Index r = 1; r < count; r++) {
+        found |= q->values[r - 1] - q->values[r] < CLOSE * rounding;
     }
-    return 0;
+    return found;
 }
 
-/* `eigh` on the matrices from `begin` to `end`. If `kept` is not null, it has room for each one's
- * reduction, and holds it already unless `known` is 0. */
-static int eigh_each(const Job *job, Index begin, Index end, real *kept, Index known) {
-    Index side = job->operands[MATRIX].rows, count = job->operands[VALUES].columns;
-    Reduction q = allocate_reduction(side);
-    View start = packed(allocate(job->operands[VECTORS].rows * side + count + 2 * LANES), job->operands[VECTORS].rows, side);
-    int status = q.strips && start.data ? 0 : OUT_OF_MEMORY;
-    for (Index i = 0; !status && i < start.rows * side; i++) start.data[i] = scrambled((uint64_t)i);
-    for (Index task = begin; task < end && status != OUT_OF_MEMORY; task++) {
-        real *values = start.data + start.rows * side + 1, *out = matrix_of(job, VALUES, task).data;
-        if (kept) place_reduction(&q, kept + task * job->operands[KEPT].batch_step);
-        if (!known) reduce(&q, matrix_of(job, MATRIX, task));
-        bound(&q.t);
-        real size = (*q.t.size)[0];
-        values[-1] = 2 * q.t.norm[0], AT(values + count) = splat(0);
-        for (Index r = 0; r < known; r++) values[r] = size == size ? out[r] / size : 0;
-        for (Index first = known; first < count; first += LANES) AT(values + first) = eigenvalues(&q.t, first);
-        scaled(out + known, values + known, count - known, size);
-        if (!start.rows) continue;
-        View vectors = matrix_of(job, VECTORS, task);
-        real factor = eigenvectors(&q, vectors, values, start) ? 1 : NAN;
-        for (Index first = 0; first < vectors.rows; first += LANES) {
-            reflect(&q, to_lanes(&q, rows_of(vectors, first, LANES)), 0);
-            from_lanes(&q, rows_of(vectors, first, LANES), factor);
+/* Fills the rows with the random vectors that inverse iteration starts from. */
+static void randomize_groups(View vectors, Index part, Index parts) {
+    for (Index first = part * LANES; first < vectors.rows; first += parts * LANES) {
+        for (Index r = first; r < least(first + LANES, vectors.rows); r++) {
+            for (Index c = 0; c < vectors.columns; c++) {
+                ENTRY(vectors, r, c) = scrambled((uint64_t)(r * vectors.columns + c));
+            }
         }
-        if (factor != 1) status = SOME_FAILED;
     }
-    free(q.strips), free(start.data);
+}
+
+/* One round of inverse iteration on the rows, without their orthonormalization. */
+static void iterate_groups(const Reduction *q, View vectors, Index part, Index parts) {
+    int repeats = has_cluster(q, vectors.rows) ? 1 : 2;
+    for (Index first = part * LANES; first < vectors.rows; first += parts * LANES) {
+        View rows = rows_of(vectors, first, LANES);
+        vec shifts = shift_for(&q->t, AT(q->values + first), AT(q->values + first - 1));
+        vec *z = to_lanes(q, rows);
+        for (int repeat = 0; repeat < repeats; repeat++) {
+            solve(&q->t, shifts, z);
+        }
+        from_lanes(q, rows, EPS * q->t.norm[0]);
+    }
+}
+
+/* After the first round, iterates until the rows are orthonormal eigenvectors of T. If that fails,
+ * they become NaN and SOME_FAILED is returned. */
+static int converge(const Reduction *q, View vectors) {
+    int is_clustered = has_cluster(q, vectors.rows);
+    View dropped = {q->work, vectors.rows, vectors.rows, 0, 1};
+    for (int round = 0; round < MAX_ROUNDS; round++) {
+        if (round > 0) {
+            iterate_groups(q, vectors, 0, 1);
+        }
+        orthonormalize_rows(vectors, dropped, q->work);
+        if ((round > 0 || !is_clustered) && are_eigenvectors(q, vectors)) {
+            return 0;
+        }
+    }
+    copy(vectors, vectors, NAN);
+    return SOME_FAILED;
+}
+
+/* Turns eigenvectors of T into those of the matrix. */
+static void transform_groups(const Reduction *q, View vectors, Index part, Index parts) {
+    for (Index first = part * LANES; first < vectors.rows; first += parts * LANES) {
+        View rows = rows_of(vectors, first, LANES);
+        reflect(q, to_lanes(q, rows), 0);
+        from_lanes(q, rows, 1);
+    }
+}
+
+/* `eigh` on the matrices from `begin` to `end`. If `is_kept`, each reduction is in `args->kept`,
+ * where an earlier job has left it unless `known` is 0. */
+static int eigh_each(const EighArguments *args, Index begin, Index end, int is_kept, Index known) {
+    Index side = args->matrix.rows;
+    Index wanted = args->vectors.rows;
+    Reduction q = allocate_reduction(side, WITH_STRIPS | (is_kept ? 0 : WITH_RESULT));
+    View start = packed(allocate(wanted * side), wanted, side);
+    int status = q.work && start.data ? 0 : OUT_OF_MEMORY;
+    if (!status) {
+        randomize_groups(start, 0, 1);
+    }
+    for (Index task = begin; task < end && status != OUT_OF_MEMORY; task++) {
+        if (is_kept) {
+            place_reduction(&q, matrix_of(&args->kept, task).data);
+        }
+        if (!known) {
+            reduce(&q, matrix_of(&args->matrix, task));
+        }
+        bound_reduction(&q, !known);
+        bisect_groups(&q, matrix_of(&args->values, task), known, 0, 1);
+        if (!wanted) {
+            continue;
+        }
+        View vectors = matrix_of(&args->vectors, task);
+        copy(vectors, start, 1);
+        iterate_groups(&q, vectors, 0, 1);
+        status |= converge(&q, vectors);
+        transform_groups(&q, vectors, 0, 1);
+    }
+    free(q.work);
+    free(start.data);
     return status;
 }
 
-/* The leading eigenvalues, from the lower triangle, and as many vectors as VECTORS has rows, if it is
- * given. A matrix that is not finite gets NaN values, and one that fails gets NaN vectors.
- * KEPT, if given, carries the work over to a later call, which has the first `numbers[0]` values. */
+/* The leading eigenvalues, from the lower triangle, and as many vectors as `vectors` has rows. A
+ * matrix that is not finite gets NaN values, and one that fails gets NaN vectors. */
 static int eigh(const Job *job, Index begin, Index end) {
-    const Operand *kept = &job->operands[KEPT];
-    GO_NARROWER_IF(job->operands[MATRIX].rows < WIDE_SIDE);
-    if (kept->data && kept->columns < reduction_room(job->operands[MATRIX].rows)) return OUT_OF_MEMORY;
-    return eigh_each(job, begin, end, kept->data, (Index)job->numbers[0]);
+    const EighArguments *args = &job->eigh;
+    GO_NARROWER_IF(args->matrix.rows < WIDE_SIDE);
+    if (args->kept.data && args->kept.columns < reduction_room(args->matrix.rows)) {
+        return OUT_OF_MEMORY;
+    }
+    return eigh_each(args, begin, end, args->kept.data != NULL, (Index)args->known);
 }

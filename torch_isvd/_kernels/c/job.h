@@ -1,29 +1,119 @@
-/* What Python hands to a kernel. library.py packs the same layout. */
+/* What Python hands to a kernel. launch.py packs the same layout. */
 #pragma once
 #include <stdint.h>
 
 typedef int64_t Index;
 
-/* A batch of matrices. The steps between batches, rows and columns count entries. */
+/* A batch of matrices. The steps between matrices, rows and columns count entries. An optional
+ * operand that is absent is all zeros. */
 typedef struct {
     void *data;
     Index rows, columns, batch_step, row_step, column_step;
 } Operand;
 
-/* Each matrix of the batch is cut into `parts`; one part of one matrix is a task. A thread takes
- * tasks in multiples of `grain`. */
+/* The arguments of the kernels. In each, the operands come first and the scalars last. */
+
 typedef struct {
-    Index kernel, is_double, threads, batch, parts, grain;
-    double numbers[3];
-    Operand operands[8];
+    Operand out, block, a;
+    Operand minuend; /* Optional. */
+} MultiplyArguments;
+
+typedef struct {
+    Operand out, block, a, scale;
+    Operand image; /* Optional. */
+} TwiceArguments;
+
+typedef struct {
+    Operand out, a;
+    double block_side; /* The result is cut into square blocks of this side. */
+} GramArguments;
+
+typedef struct {
+    Operand basis, factor, block;
+} OrthonormalizeArguments;
+
+typedef struct {
+    Operand u, uh, vh;
+} SignArguments;
+
+typedef struct {
+    Operand values, matrix;
+    Operand vectors; /* Optional. */
+    Operand kept;    /* Optional: room that carries the reduction over to a later job. */
+    double known;    /* How many values an earlier job has found. */
+} EighArguments;
+
+typedef struct {
+    Operand matrix, kept;
+    double members; /* How many threads share each matrix. */
+} ReduceArguments;
+
+typedef struct {
+    Operand x, shifts, margins, matrix;
+    double growth; /* The factor by which a shift is raised. */
+} ShiftedArguments;
+
+typedef struct {
+    Operand x, y, b, c, uh, vh, s, a;
+    double growth; /* The factor by which a squared singular value is raised. */
+    double zero;   /* Singular values below this share of the first count as zero. */
+    double tie;    /* Singular values within this share of each other count as equal. */
+} DiscardedArguments;
+
+/* Each kernel and its arguments. The tables are made from this list, and library.py refuses a
+ * library whose list differs from its `Kernel`. */
+#define FOR_EACH_KERNEL(X)                       \
+    X(multiply, MultiplyArguments)               \
+    X(multiply_twice, TwiceArguments)            \
+    X(gram, GramArguments)                       \
+    X(orthonormalize, OrthonormalizeArguments)   \
+    X(fix_signs, SignArguments)                  \
+    X(small_eigh, EighArguments)                 \
+    X(eigh, EighArguments)                       \
+    X(batch_eigh, EighArguments)                 \
+    X(solve_shifted, ShiftedArguments)           \
+    X(solve_discarded, DiscardedArguments)       \
+    X(small_solve_discarded, DiscardedArguments) \
+    X(split_twice, TwiceArguments)               \
+    X(tridiagonalize, ReduceArguments)           \
+    X(find_values, EighArguments)                \
+    X(start_vectors, EighArguments)              \
+    X(finish_vectors, EighArguments)             \
+    X(transform_vectors, EighArguments)
+
+/* Each matrix of the batch is cut into `parts`, and one part of one matrix is a task. */
+typedef struct {
+    Index kernel, is_double;
+    Index threads; /* The size of PyTorch's pool. */
+    Index workers; /* How many of those threads take tasks. */
+    Index batch, parts;
+    Index grain; /* A thread takes tasks in multiples of this. */
+    union {
+        MultiplyArguments multiply;
+        TwiceArguments twice;
+        GramArguments gram;
+        OrthonormalizeArguments orthonormalize;
+        SignArguments signs;
+        EighArguments eigh;
+        ReduceArguments reduce;
+        ShiftedArguments shifted;
+        DiscardedArguments discarded;
+    };
 } Job;
 
-/* Does the tasks from `begin` up to `end`, and returns a sum of these flags. */
+/* Does the tasks from `begin` up to `end`, and returns a union of the flags below. */
 typedef int Kernel(const Job *job, Index begin, Index end);
-enum { OUT_OF_MEMORY = 1, SOME_FAILED = 2 };
+enum {
+    OUT_OF_MEMORY = 1,
+    SOME_FAILED = 2
+};
 
-/* The operands of the three `eigh` kernels. */
-enum { VALUES, MATRIX, VECTORS, KEPT };
+/* Work for a team of `size` threads. Every member must call `wait` equally often, and it returns
+ * once all have called it. */
+typedef void TeamWork(void *argument, Index member, Index size, void (*wait)(void));
+
+/* Runs `work` on at most `size` threads. */
+void isvd_run_team(TeamWork *work, void *argument, Index size);
 
 /* Whether the compiler knows AMX, and whether this process may use it. */
 #if defined(__x86_64__) && defined(__linux__) && (__GNUC__ >= 11 || __clang_major__ >= 12)

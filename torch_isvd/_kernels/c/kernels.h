@@ -10,7 +10,8 @@
 #include "job.h"
 
 #if VECTOR_BYTES == 64 && defined(__clang__)
-#pragma clang attribute push(__attribute__((target("avx512f,avx512dq,avx512vl,fma"))), apply_to = function)
+#pragma clang attribute push(__attribute__((target("avx512f,avx512dq,avx512vl,fma"))), \
+                             apply_to = function)
 #elif VECTOR_BYTES == 32 && defined(__clang__)
 #pragma clang attribute push(__attribute__((target("avx2,fma"))), apply_to = function)
 #elif VECTOR_BYTES == 64
@@ -21,18 +22,25 @@
 
 /* Work that cannot fill the widest registers is quicker in those of half the size. */
 #ifdef NARROWER_TABLE
-#define GO_NARROWER_IF(condition) \
-    if (condition) return NARROWER_TABLE[job->kernel](job, begin, end)
+#define GO_NARROWER_IF(condition)                                \
+    do {                                                         \
+        if (condition) {                                         \
+            return NARROWER_TABLE[job->kernel](job, begin, end); \
+        }                                                        \
+    } while (0)
 #else
 #define GO_NARROWER_IF(condition) (void)0
 #endif
 
 #include "vectors.h"
+
+#include "tuning.h"
 #include "views.h"
 
 #include "tiles.h"
 
 #include "products.h"
+#include "gram.h"
 #if TILES_COMPILE && VECTOR_BYTES == 64 && !IS_DOUBLE
 #include "split.h"
 #else
@@ -46,15 +54,12 @@
 
 #include "eigen.h"
 #include "eigen_batch.h"
+#include "eigen_stages.h"
 #include "shifted.h"
 
 #if VECTOR_BYTES > 16 && defined(__clang__)
 #pragma clang attribute pop
 #endif
 
-/* In the order of `Kernel` in library.py. */
-Kernel *const TABLE[] = {
-    multiply, multiply_twice, gram, orthonormalize, fix_signs,
-    small_eigh, eigh, batch_eigh, solve_shifted, solve_discarded, small_solve_discarded,
-    split_twice,
-};
+#define TABLE_ENTRY(name, Arguments) name,
+Kernel *const TABLE[] = {FOR_EACH_KERNEL(TABLE_ENTRY)};

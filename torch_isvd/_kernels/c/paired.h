@@ -4,13 +4,16 @@
  * each row of the other factor has two slots for each of its entries. Along A's contiguous side the
  * slots belong to the two neighbours. Along its other side both hold the same entry. */
 
-enum { PAIRED_SIDE = 192 }; /* On a shorter one, moving the blocks in and out costs more than is saved. */
-
 static void accumulate_pairs(View out, View a, View b, real sign, Ahead *ahead) {
-    if (a.row_step == 2 && b.columns == LANES) strip(1, PAIRED, 1, out, a, b, sign, ahead);
-    else if (a.row_step == 2) strip(2, PAIRED, 1, out, a, b, sign, ahead);
-    else if (b.columns == LANES) strip(1, PAIRED, 0, out, a, b, sign, ahead);
-    else strip(2, PAIRED, 0, out, a, b, sign, ahead);
+    if (a.row_step == 2 && b.columns == LANES) {
+        strip(1, PAIRED, 1, out, a, b, sign, ahead);
+    } else if (a.row_step == 2) {
+        strip(2, PAIRED, 1, out, a, b, sign, ahead);
+    } else if (b.columns == LANES) {
+        strip(1, PAIRED, 0, out, a, b, sign, ahead);
+    } else {
+        strip(2, PAIRED, 0, out, a, b, sign, ahead);
+    }
 }
 
 /* out += a @ b. An odd length ends with a pair that overlaps the one before, in an empty slot. */
@@ -19,10 +22,15 @@ static void stream_pairs(View out, View a, View b, Ahead *ahead) {
     View lines = is_by_rows ? a : transposed(a);
     View pairs = {a.data, lines.rows, lines.columns / 2, lines.row_step, 2};
     stream(accumulate_pairs, out, is_by_rows ? pairs : transposed(pairs), b, ahead);
-    if (lines.columns % 2 == 0) return;
+    if (lines.columns % 2 == 0) {
+        return;
+    }
     View last = {a.data + lines.columns - 2, lines.rows, 1, lines.row_step, 2};
-    if (is_by_rows) accumulate_pairs(out, last, rows_of(b, pairs.columns, 1), 1, NULL);
-    else accumulate_pairs(rows_of(out, pairs.columns, 1), transposed(last), b, 1, NULL);
+    if (is_by_rows) {
+        accumulate_pairs(out, last, rows_of(b, pairs.columns, 1), 1, NULL);
+    } else {
+        accumulate_pairs(rows_of(out, pairs.columns, 1), transposed(last), b, 1, NULL);
+    }
 }
 
 /* Cleared room for `length` columns of a block, along the contiguous side if `is_paired`. */
@@ -40,55 +48,76 @@ INLINE real *slot(View slots, Index i, Index length, int is_paired) {
 static void from_slots(View block, View slots, int is_paired) {
     for (Index i = 0; i < block.columns; i++) {
         const real *column = slot(slots, i, block.columns, is_paired);
-        for (Index r = 0; r < block.rows; r++) ENTRY(block, r, i) = column[2 * r];
+        for (Index r = 0; r < block.rows; r++) {
+            ENTRY(block, r, i) = column[2 * r];
+        }
     }
 }
 
-/* Scales a product of `length` columns. A sum along the contiguous side is in two halves until now. */
+/* Scales a product of `length` columns. Unless it `is_paired`, each entry is first made the sum of
+ * its two slots. */
 static void finish(View slots, Index length, int is_paired, real factor) {
     for (vec *z = (vec *)slots.data; z < (vec *)&ENTRY(slots, slots.rows, 0); z++) {
-        if (!is_paired) *z += _mm512_permute_ps(*z, _MM_SHUFFLE(2, 3, 0, 1));
+        if (!is_paired) {
+            *z += _mm512_permute_ps(*z, _MM_SHUFFLE(2, 3, 0, 1));
+        }
         *z *= factor;
     }
-    for (Index i = 0; is_paired && length % 2 && i < slots.columns; i += 2) ENTRY(slots, slots.rows - 1, i) = 0;
+    for (Index i = 0; is_paired && length % 2 && i < slots.columns; i += 2) {
+        ENTRY(slots, slots.rows - 1, i) = 0;
+    }
 }
 
 INLINE int suits_pairs(const Job *job) {
-    const Operand *a = &job->operands[2];
+    const TwiceArguments *args = &job->twice;
+    const Operand *a = &args->a;
     Index across = a->row_step * a->column_step; /* The step that is not 1. */
-    return job->operands[1].rows <= LANES && least(a->rows, a->columns) >= PAIRED_SIDE &&
+    return args->block.rows <= LANES && least(a->rows, a->columns) >= PAIRED_SIDE &&
            least(a->row_step, a->column_step) == 1 && across > 2;
 }
 
 static int paired_twice(const Job *job, Index begin, Index end) {
-    const Operand *shape = &job->operands[2];
-    Index slots = round_up(2 * job->operands[1].rows, LANES), step = panel_columns(shape);
-    int is_by_columns = shape->row_step == 1;
-    real *room = allocate(slots * (2 * shape->rows + step));
-    if (!room) return OUT_OF_MEMORY;
+    const TwiceArguments *args = &job->twice;
+    Index slots = round_up(2 * args->block.rows, LANES);
+    Index step = panel_columns(&args->a, job->parts);
+    int is_by_columns = args->a.row_step == 1;
+    real *room = allocate(slots * (2 * args->a.rows + step));
+    if (!room) {
+        return OUT_OF_MEMORY;
+    }
     for (Index task = begin; task < end; task++) {
         Index index = task / job->parts;
-        View a = part_of(job, task, matrix_of(job, 2, index)), given = matrix_of(job, 1, index);
+        View a = part_of(matrix_of(&args->a, index), task, job->parts);
+        View given = matrix_of(&args->block, index);
         View block = slots_for(room, slots, a.rows, is_by_columns);
         View sum = slots_for(room + slots * a.rows, slots, a.rows, is_by_columns);
         for (Index i = 0; i < a.rows; i++) {
             real *column = slot(block, i, a.rows, is_by_columns);
-            for (Index r = 0; r < given.rows; r++) column[2 * r] = ENTRY(given, r, i);
+            for (Index r = 0; r < given.rows; r++) {
+                column[2 * r] = ENTRY(given, r, i);
+            }
         }
-        if (!is_by_columns) finish(block, a.rows, 0, 1); /* This fills the second slots. */
-        real shrink = 1 / *matrix_of(job, 3, index).data;
+        if (!is_by_columns) {
+            finish(block, a.rows, 0, 1); /* This fills the second slots. */
+        }
+        real shrink = 1 / *matrix_of(&args->scale, index).data;
         for (Index start = 0; start < a.columns; start += step) {
             View panel = columns_of(a, start, step);
-            View between = slots_for(room + 2 * slots * a.rows, slots, panel.columns, !is_by_columns);
-            Ahead place, *ahead = next_panel(&place, panel, slots / 2, 2);
+            View between =
+                slots_for(room + 2 * slots * a.rows, slots, panel.columns, !is_by_columns);
+            Ahead place;
+            Ahead *ahead = next_panel(&place, panel, slots / 2, 2);
             stream_pairs(between, transposed(panel), block, ahead);
             finish(between, panel.columns, !is_by_columns, shrink);
             stream_pairs(sum, panel, between, ahead);
-            if (job->operands[4].data)
-                from_slots(columns_of(part_of(job, task, matrix_of(job, 4, index)), start, step), between, !is_by_columns);
+            if (args->image.data) {
+                from_slots(columns_of(part_of(matrix_of(&args->image, index), task, job->parts),
+                                      start, step),
+                           between, !is_by_columns);
+            }
         }
         finish(sum, a.rows, is_by_columns, shrink);
-        from_slots(matrix_of(job, 0, task), sum, is_by_columns);
+        from_slots(matrix_of(&args->out, task), sum, is_by_columns);
     }
     free(room);
     return 0;

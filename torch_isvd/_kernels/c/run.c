@@ -1,5 +1,6 @@
 /* The entry points: choose the instruction set, and share the tasks among PyTorch's threads. */
 #include <stdatomic.h>
+#include <stddef.h>
 
 #include "job.h"
 
@@ -9,70 +10,146 @@
 #include <unistd.h>
 #endif
 
-/* GOMP_parallel, from the OpenMP library that PyTorch has loaded. A second pool would fight it. */
-typedef void Parallel(void (*work)(void *), void *argument, unsigned threads, unsigned flags);
-
-static Parallel *parallel;
-static Kernel *const *tables[2] = {portable_float, portable_double};
-
-/* Lets Python see that the library was built from other sources than its own. */
+/* What Python checks before it uses the library. setup.py defines the digest of the sources. */
+#ifndef SOURCE_DIGEST
+#define SOURCE_DIGEST 0
+#endif
+#define NAME_OF(name, Arguments) #name " "
+#define BYTES_OF(name, Arguments) offsetof(Job, multiply) + sizeof(Arguments),
+const uint64_t isvd_source_digest = SOURCE_DIGEST;
+const char *const isvd_kernel_names = FOR_EACH_KERNEL(NAME_OF);
+const Index isvd_used_bytes[] = {FOR_EACH_KERNEL(BYTES_OF)};
 const Index isvd_job_bytes = sizeof(Job);
 
-/* Called once, before any job. Returns the bytes of the widest vectors in use, at most `most`. */
-int isvd_configure(Parallel *run_in_parallel, int most) {
-    parallel = run_in_parallel;
+/* Functions of the OpenMP library that PyTorch uses. A second pool would compete for its cores. */
+typedef struct {
+    void (*parallel)(void (*work)(void *), void *argument, unsigned threads, unsigned flags);
+    void (*barrier)(void);
+    int (*thread_number)(void);
+    int (*team_size)(void);
+} OpenMP;
+
+static OpenMP openmp;
+static Kernel *const *float_table = portable_float;
+static Kernel *const *double_table = portable_double;
+
+/* Called before any job. `functions` is null if there is no OpenMP library. Returns the bytes of
+ * the widest vectors in use, at most `most`. */
+int isvd_configure(const OpenMP *functions, int most) {
+    openmp = functions ? *functions : (OpenMP){0};
 #if defined(__x86_64__)
     if (most >= 64 && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) {
-        tables[0] = avx512_float, tables[1] = avx512_double;
+        float_table = avx512_float;
+        double_table = avx512_double;
         return 64;
     }
     if (most >= 32 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-        tables[0] = avx2_float, tables[1] = avx2_double;
+        float_table = avx2_float;
+        double_table = avx2_double;
         return 32;
     }
 #endif
     (void)most;
-    tables[0] = portable_float, tables[1] = portable_double;
+    float_table = portable_float;
+    double_table = portable_double;
     return 16;
 }
 
 int isvd_has_tiles;
 
-/* Returns whether AMX may be used. Linux wants to be asked, since each thread's state then grows. */
+/* Returns whether AMX may be used. Linux must be asked first, since each thread's state grows. */
 int isvd_ask_for_tiles(void) {
 #if TILES_COMPILE
-    enum { BFLOAT16_TILES = 1 << 22, REQUEST_PERMISSION = 0x1023, TILE_DATA = 18 };
-    unsigned a, b, c, features = 0;
-    isvd_has_tiles = __get_cpuid_count(7, 0, &a, &b, &c, &features) && (features & BFLOAT16_TILES) &&
+    enum {
+        BFLOAT16_TILES = 1 << 22,
+        REQUEST_PERMISSION = 0x1023,
+        TILE_DATA = 18
+    };
+    unsigned a, b, c;
+    unsigned features = 0;
+    isvd_has_tiles = __get_cpuid_count(7, 0, &a, &b, &c, &features) &&
+                     (features & BFLOAT16_TILES) &&
                      syscall(SYS_arch_prctl, REQUEST_PERMISSION, TILE_DATA) == 0;
 #endif
     return isvd_has_tiles;
 }
 
 typedef struct {
+    TeamWork *work;
+    void *argument;
+} Team;
+
+static void join_team(void *argument) {
+    const Team *team = argument;
+    team->work(team->argument, openmp.thread_number(), openmp.team_size(), openmp.barrier);
+}
+
+static void wait_for_nobody(void) {
+}
+
+void isvd_run_team(TeamWork *work, void *argument, Index size) {
+    Team team = {work, argument};
+    if (size > 1 && openmp.parallel) {
+        openmp.parallel(join_team, &team, (unsigned)size, 0);
+    } else {
+        work(argument, 0, 1, wait_for_nobody);
+    }
+}
+
+/* Takes the tasks from `begin` up to `end` through each of the jobs, on this thread. */
+int isvd_run_tasks(const Job *jobs, Index count, Index begin, Index end) {
+    int status = 0;
+    for (const Job *job = jobs; job < jobs + count; job++) {
+        status |= (job->is_double ? double_table : float_table)[job->kernel](job, begin, end);
+    }
+    return status;
+}
+
+/* How many tasks a thread takes at a time. */
+Index isvd_share(const Job *jobs, Index count) {
+    enum {
+        SHARES_PER_WORKER = 4
+    }; /* Several, so that a delayed thread holds up little. */
+    Index tasks = jobs->batch * jobs->parts;
+    Index round = SHARES_PER_WORKER * jobs->workers * jobs->grain;
+    if (count > 1) {
+        return jobs->grain;
+    }
+    return jobs->workers > 1 ? (tasks + round - 1) / round * jobs->grain : tasks;
+}
+
+typedef struct {
     const Job *jobs;
     Index count, tasks, share;
-    _Atomic Index next;
+    _Atomic Index arrived; /* The threads that have come for work. */
+    _Atomic Index next;    /* The first task that no thread has taken. */
     atomic_int status;
 } Queue;
 
-static void work(void *argument) {
+static void take_tasks(void *argument) {
     Queue *queue = argument;
-    for (Index begin; (begin = atomic_fetch_add(&queue->next, queue->share)) < queue->tasks;) {
+    if (atomic_fetch_add(&queue->arrived, 1) >= queue->jobs->workers) {
+        return;
+    }
+    for (;;) {
+        Index begin = atomic_fetch_add(&queue->next, queue->share);
+        if (begin >= queue->tasks) {
+            return;
+        }
         Index end = begin + queue->share < queue->tasks ? begin + queue->share : queue->tasks;
-        for (const Job *job = queue->jobs; job < queue->jobs + queue->count; job++)
-            atomic_fetch_or(&queue->status, tables[job->is_double][job->kernel](job, begin, end));
+        atomic_fetch_or(&queue->status, isvd_run_tasks(queue->jobs, queue->count, begin, end));
     }
 }
 
 /* Several jobs must have the same tasks. Each `grain` of the first then goes through them all. */
-int isvd_run(const Job *jobs, int count) {
-    Index tasks = jobs->batch * jobs->parts, round = 4 * jobs->threads * jobs->grain;
-    int is_threaded = jobs->threads > 1 && tasks > jobs->grain && parallel;
-    /* Several shares for each thread, so that a delayed thread holds up little. */
-    Index share = count > 1 ? jobs->grain : is_threaded ? (tasks + round - 1) / round * jobs->grain : tasks;
-    Queue queue = {jobs, count, tasks, share, 0, 0};
-    if (is_threaded) parallel(work, &queue, (unsigned)jobs->threads, 0);
-    else work(&queue);
+int isvd_run(const Job *jobs, Index count) {
+    Queue queue = {jobs, count, jobs->batch * jobs->parts, isvd_share(jobs, count), 0, 0, 0};
+    if (jobs->workers > 1 && queue.tasks > jobs->grain && openmp.parallel) {
+        /* The whole pool is asked for, as PyTorch does. GNU's OpenMP ends the threads that a
+         * smaller team leaves out, and the next op would have to start them again. */
+        openmp.parallel(take_tasks, &queue, (unsigned)jobs->threads, 0);
+    } else {
+        take_tasks(&queue);
+    }
     return queue.status;
 }
