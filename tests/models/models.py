@@ -154,3 +154,16 @@ def weight_of(model, name):
 
 def count(model):
     return sum(parameter.numel() for parameter in model.parameters())
+
+
+def failing_backward(error):
+    class Failing(torch.autograd.Function):
+        forward = staticmethod(lambda context, x: x.clone())
+
+        @staticmethod
+        def backward(context, gradient):
+            raise error
+
+    model = mlp(30, 30, 30)
+    model.register_forward_hook(lambda module, inputs, output: Failing.apply(output))
+    return model

@@ -10,7 +10,7 @@ from safetensors.torch import load_file, save_file
 
 from testkit.matrices import decaying, exact_svd, power_law, product
 from torch_isvd import load
-from torch_isvd._cli import main
+from torch_isvd._cli import _parser, main
 from torch_isvd._kernels import library
 from torch_isvd.nn import PivotedLinear
 
@@ -43,11 +43,12 @@ def test_bare_checkpoint_compresses_and_loads(write, tmp_path):
         assert (loaded[index].weight.flatten(1) - exact).norm() < 0.05 * exact.norm()
 
 
-def test_name_of_a_pytorch_file_warns_and_still_loads(tmp_path):
+@pytest.mark.parametrize("name", ["out.pt", "out.npz", "out.JSON", "out.tar.gz", "out/"])
+def test_misleading_output_name_warns_and_still_loads(name, tmp_path):
     save_file(convolutional().state_dict(), tmp_path / "in")
-    with pytest.warns(UserWarning, match="torch.load does not"):
-        assert run("compress", tmp_path / "in", "-o", tmp_path / "out.pt", "--rank", 3) == 0
-    assert count(load(convolutional(), tmp_path / "out.pt")) < count(convolutional())
+    with pytest.warns(UserWarning, match="will be a (safetensors )?file"):
+        assert run("compress", tmp_path / "in", "-o", f"{tmp_path}/{name}", "--rank", 3) == 0
+    assert count(load(convolutional(), tmp_path / name)) < count(convolutional())
 
 
 def test_inspect_as_table_json_and_plot(tmp_path, capsys):
@@ -137,7 +138,7 @@ def test_what_cannot_be_done_is_refused_and_leaves_nothing_behind(text_folder, t
     before = set(tmp_path.iterdir())
     for source, output, options, message in [
         (done, "out", [], "already compressed"),
-        (weights, "out/", [], "writing a folder needs the model"),
+        (weights, "", [], "writing a folder needs the model"),
         (weights, "out", ["--pivot"], "--pivot needs the model"),
         (text_folder, "out", ["--refit"], "needs --calibration"),
         (text_folder, "out/", ["--max-memory", "1kB"], "working memory"),
@@ -146,7 +147,6 @@ def test_what_cannot_be_done_is_refused_and_leaves_nothing_behind(text_folder, t
         (text_folder, "no/out", [], "does not exist"),
         (text_folder, "out", ["--calibration", tmp_path / "gone"], "gone: No such file"),
         (text_folder, "bert/spiece.model", [], "part of the input"),
-        (weights, "out.npz", [], "would be a safetensors file"),
         (tmp_path / "sparse", "out", [], "weight is sparse"),
         (tmp_path / "nameless", "out", [], "no floating-point matrix named *.weight"),
     ]:
@@ -175,3 +175,30 @@ def test_code_in_a_folder_runs_only_with_the_flag(text_folder, tmp_path, capsys,
     assert not (tmp_path / "ran").exists()
     assert run(*command, "--trust-remote-code") == 0
     assert (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    "shortest",
+    [
+        *("--i|nclude", "--ex|clude", "--o|utput", "--c|alibration", "--m|ax-length", "--j|son"),
+        *("--ran|k", "--rat|io", "--en|ergy"),
+    ],
+)
+def test_every_abbreviation_of_the_first_release_is_understood(shortest):
+    flag = shortest.replace("|", "")
+    target = [] if flag in ("--rank", "--ratio", "--energy") else ["--rank", "2"]
+    value = [] if flag == "--json" else ["1"]
+    parser, command = _parser(), ["compress", "in", "-o", "out", *target]
+    for end in range(shortest.index("|"), len(flag)):
+        expected = parser.parse_args([*command, flag, *value])
+        assert parser.parse_args([*command, flag[:end], *value]) == expected
+
+
+def test_lack_of_calibration_is_said_before_the_work(text_folder, tmp_path, capsys):
+    (text := tmp_path / "text").write_text(TEXT, encoding="utf-8")
+    options = ["-o", tmp_path / "out", "--rank", 2, "--max-memory", "1kB"]  # The work cannot start.
+    for source in (text_folder, text_folder / "model.safetensors"):
+        assert run("compress", source, *options) == 1
+        assert "without calibration data" in capsys.readouterr().err
+    assert run("compress", text_folder, *options, "--calibration", text) == 1
+    assert "without calibration data" not in capsys.readouterr().err

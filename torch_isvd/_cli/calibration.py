@@ -1,5 +1,6 @@
 """Calibration text as batches for a transformers model."""
 
+import argparse
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,27 @@ import torch
 from torch import Tensor
 
 from .._files.model_folders import read_tokenizer
+from .._files.text import read_lines
+from .._support.checks import check_count
 
 _BATCH_LINES = 8  # Keeps one batch's activations small beside the model.
+
+
+def add_calibration(parser: argparse._ActionsContainer) -> None:
+    """Add `--calibration`, `--max-length` and `--refit`."""
+    add = parser.add_argument
+    text = "text like the model's real input, one sample a line; trained models need it"
+    add("--calibration", type=Path, metavar="FILE", help=text)
+    text = "use this many tokens of each calibration line (default: 256)"
+    add("--max-length", type=int, default=256, metavar="TOKENS", help=text)
+    text = "then fit the factors to the original model on the calibration text: better, but slower"
+    add("--refit", type=int, nargs="?", const=True, default=False, metavar="PASSES", help=text)
+
+
+def calibration_lines(arguments: argparse.Namespace) -> list[str]:
+    """The lines of the calibration file; none if there is no file."""
+    check_count("--max-length", arguments.max_length, 1)
+    return read_lines(arguments.calibration) if arguments.calibration else []
 
 
 def text_batches(

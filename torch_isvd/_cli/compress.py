@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import shutil
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,6 @@ from torch import Tensor
 
 from .._files.checkpoints import read_state
 from .._files.model_folders import is_transformers_folder, read_model
-from .._files.text import read_lines
 from .._models.compress import compress
 from .._models.factorize.budget import Target
 from .._models.report import CompressionReport
@@ -21,16 +21,18 @@ from .._models.storage import file_format
 from .._models.storage import save_load as storage
 from .._models.storage.state_dicts import compress_state
 from .._support.atomic import atomic_folder, atomic_path, refuse_overwrite
-from .._support.checks import check_count
-from .calibration import text_batches
+from .calibration import add_calibration, calibration_lines, text_batches
 from .options import add_device, add_trust, byte_size
 from .sources import add_source_arguments, inputs_of, selected_weights
 
+_NO_CALIBRATION = (
+    "torch-isvd: note: without calibration data, a trained model usually loses most of its "
+    "quality; give a transformers model folder and --calibration FILE"
+)
 _DTYPES = ("float32", "bfloat16", "float16")
-# The file is safetensors under any name. These extensions would promise another format.
+# The file is safetensors under any name. These extensions promise another format, so they warn.
 _OTHER_FORMATS = [".csv", ".tsv", ".txt", ".json", ".npy", ".npz", ".mtx", ".onnx", ".gguf", ".h5"]
 _OTHER_FORMATS += [".zip", ".tar", ".gz"]
-# Version 0.1 wrote these, and `load` reads them, so they only warn.
 _TORCH_FORMATS = [".pt", ".pth", ".bin", ".ckpt", ".pkl"]
 # A model folder may hold its weights in several formats. None of them belongs in the new folder.
 _WEIGHT_FILES = ["*.safetensors", "*.bin", "*.pt", "*.pth", "*.h5", "*.msgpack", "*.ot", "*.gguf"]
@@ -60,15 +62,13 @@ def add_parser(subparsers: Any) -> None:
 
     for_models = parser.add_argument_group("for a transformers model folder")
     add = for_models.add_argument
-    text = "text like the model's real input, one sample a line; trained models need it"
-    add("--calibration", type=Path, metavar="FILE", help=text)
-    text = "use this many tokens of each calibration line (default: 256)"
-    add("--max-length", type=int, default=256, metavar="TOKENS", help=text)
+    add_calibration(for_models)
     text = "store linear layers by their pivot rows: better quality at the same size"
     add("--pivot", action="store_true", help=text)
-    text = "then fit the factors to the original model on the calibration text: better, but slower"
-    add("--refit", type=int, nargs="?", const=True, default=False, metavar="PASSES", help=text)
     add_trust(for_models)
+    # Scripts may abbreviate --max-length to these, which argparse would find ambiguous.
+    hidden = {"default": argparse.SUPPRESS, "help": argparse.SUPPRESS}
+    add("--m", "--ma", "--max", "--max-", dest="max_length", type=int, **hidden)
     parser.set_defaults(run=run)
 
 
@@ -78,6 +78,10 @@ def run(arguments: argparse.Namespace) -> None:
     refuse_overwrite(output, *inputs_of(source), arguments.calibration)
     target = Target(arguments.rank, arguments.ratio, arguments.energy, arguments.multiple_of)
     if not is_transformers_folder(source):
+        if wants_folder and not output.is_dir():
+            text = f"writing a folder needs a transformers model, so {output} will be a file"
+            warnings.warn(text, stacklevel=2)
+            wants_folder = False
         needs = {"--calibration": arguments.calibration, "--refit": arguments.refit}
         needs |= {"--pivot": arguments.pivot, "writing a folder": wants_folder}
         if asked := [name for name, value in needs.items() if value]:
@@ -101,11 +105,13 @@ def _to_file(arguments: argparse.Namespace, target: Target, output: Path) -> Com
 
 
 def _check_extension(output: Path) -> None:
-    problem = f"{output} would be a safetensors file; end its name in .safetensors"
-    if output.suffix.lower() in _OTHER_FORMATS:
-        raise ValueError(problem)
-    if output.suffix.lower() in _TORCH_FORMATS:
-        warnings.warn(f"{problem}. torch_isvd.load reads it, and torch.load does not", stacklevel=2)
+    if (suffix := output.suffix.lower()) in _OTHER_FORMATS + _TORCH_FORMATS:
+        reader = "torch.load" if suffix in _TORCH_FORMATS else f"a reader of {suffix} files"
+        warnings.warn(
+            f"{output} will be a safetensors file; end its name in .safetensors. torch_isvd.load "
+            f"reads it, and {reader} does not",
+            stacklevel=2,
+        )
 
 
 def _to_folder(arguments: argparse.Namespace, target: Target, output: Path) -> CompressionReport:
@@ -134,17 +140,18 @@ def _compressed_model(
     arguments: argparse.Namespace, target: Target
 ) -> tuple[Any, CompressionReport]:
     source, trust = arguments.source, {"trust_remote_code": arguments.trust_remote_code}
-    length = check_count("--max-length", arguments.max_length, 1)
-    lines = arguments.calibration and read_lines(arguments.calibration)
+    lines = calibration_lines(arguments)
     model = read_model(source, **trust)
     if arguments.dtype:
         # Buffers, such as rotary angles, keep their precision.
         for parameter in model.parameters():
             parameter.data = _converted(parameter.data, arguments.dtype)
     model.to(arguments.device)
-    batches = lines and text_batches(lines, source, model, length, **trust)
+    batches = text_batches(lines, source, model, arguments.max_length, **trust) if lines else None
     names = ("include", "exclude", "pivot", "refit", "max_memory")
     options = {name: getattr(arguments, name) for name in names}
+    if not lines:
+        print(_NO_CALIBRATION, file=sys.stderr)
     return model, compress(model, **vars(target), calibration=batches, **options)
 
 
@@ -160,7 +167,9 @@ def _compressed_state(
         views = {key: _converted(tensor, arguments.dtype) for key, tensor in views.items()}
         state = {name: views[file_format.view_key(tensor)] for name, tensor in state.items()}
     limits = {"max_memory": arguments.max_memory, "device": arguments.device}
-    return compress_state(state, selected_weights(state, arguments), target, **limits)
+    weights = selected_weights(state, arguments)
+    print(_NO_CALIBRATION, file=sys.stderr)
+    return compress_state(state, weights, target, **limits)
 
 
 def _converted(tensor: Tensor, dtype: str) -> Tensor:

@@ -1,20 +1,14 @@
 """Compressing a model in place."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import nn
 
-from .._support.checks import check_count
-from .calibration.batches import Batch, Batches, check_iterable
-from .calibration.gather import calibrate
-from .calibration.variants import with_variants
 from .factorize.budget import Size, Target
 from .factorize.factorizer import Candidate, Factorizer, unfit_values
-from .refit.fit import DEFAULT_PASSES, Refit
 from .report import (
     LARGE_SHARE,
     CompressionReport,
@@ -25,8 +19,9 @@ from .report import (
     warn_of_shortfalls,
 )
 from .weights.locations import WeightLocation, find_weights, unwrapped
-from .weights.selection import Patterns, choose, obstacles
+from .weights.selection import Patterns, choose, is_known_stack, obstacles
 from .weights.swapping import Swaps
+from .workflow import Calibration
 
 
 def compress(
@@ -42,6 +37,7 @@ def compress(
     refit: bool | int = False,
     multiple_of: int = 1,
     max_memory: int | None = None,
+    batch_first: bool | None = None,
 ) -> CompressionReport:
     """Store a model's linear, convolution, embedding, attention and expert weights as factors.
 
@@ -64,6 +60,12 @@ def compress(
         multiple_of: every rank is a multiple of this; `rank` and `energy` are rounded up.
         max_memory: bytes of working memory beside the model and one batch's activations; by
             default half of what is free. What does not fit waits in temporary files.
+        batch_first: whether layers hold padded tokens as `(batch, position, ...)`. Calibration
+            finds that out by running the model, and warns where it needs to be told.
+
+    Returns:
+        A `CompressionReport` with each layer's rank and error, and the model's size. An m × n
+        weight of rank r has become an m × r and an r × n factor.
 
     Warns:
         CompressionWarning: if the target is missed, most of the model is out of reach, a layer's
@@ -71,17 +73,14 @@ def compress(
 
     Example:
         >>> model = nn.Sequential(nn.Linear(100, 200), nn.ReLU(), nn.Linear(200, 100))
-        >>> round(compress(model, ratio=0.5).ratio, 2)
+        >>> batches = torch.randn(8, 64, 100).unbind()
+        >>> round(compress(model, ratio=0.5, calibration=batches).ratio, 2)
         0.5
     """
     model, target = unwrapped(model), Target(rank, ratio, energy, multiple_of)
-    passes = DEFAULT_PASSES * refit if isinstance(refit, bool) else check_count("refit", refit)
+    samples = Calibration(calibration, refit, batch_first)
     if not isinstance(pivot, bool):
         raise TypeError(f"pivot must be True or False, got {pivot!r}")
-    if calibration is not None:
-        check_iterable(calibration)
-    elif passes:
-        raise ValueError("refit fits the model to its own outputs, so it needs calibration")
 
     total = _count(model.parameters())
     locations, reports, unselected = _survey(model, include, exclude)
@@ -89,18 +88,11 @@ def compress(
     work = Factorizer(candidates, target, max_memory, calibrated=calibration is not None)
     safe = sum(size.parameters() for size in work.sizes.values())
     with torch.inference_mode(False), work.store as store, Swaps(store) as swaps:
-        refitting = None
-        if calibration is not None:
-            is_reread = passes or len(work.plan.rounds) > 1
-            batches = Batches(model, calibration, store if is_reread else None)
-            if passes:
-                refitting = Refit.prepare(model, list(locations.values()), batches, passes, store)
-            # A refit hardly finds directions that truncation dropped, so both see varied text.
-            samples = partial(with_variants, model, batches) if refitting else batches.__iter__
-            _calibrate(model, locations, samples, work, probed=ratio is not None)
+        refitting = samples.run(model, locations, work, fitted=model, probed=ratio is not None)
         for name, factors in work.factors(reports):
             swaps.install(locations[name], factors)
             del factors  # Or they would stay in memory while the next are formed.
+        _warn_of_guessed_stacks(locations, reports, include)
         report = summarize(list(reports.values()), total, safe, unselected)
         if refitting is not None:
             factored = [location for location in locations.values() if location.is_factored]
@@ -113,7 +105,7 @@ def compress(
 def _survey(
     model: nn.Module, include: Patterns, exclude: Patterns
 ) -> tuple[dict[str, WeightLocation], dict[str, LayerReport], list[LayerReport]]:
-    """The locations to work on, a report on all that is selected, and one on the rest."""
+    """The weights that can be factored, a report on each selected one, and one on each other."""
     locations = {location.names[0]: location for location in find_weights(model)}
     reports = {
         name: _untouched(name, location.shape, location.parameters)
@@ -136,6 +128,8 @@ def _survey(
     reasons = obstacles(model, [locations[name] for name in chosen if name in locations])
     for location, obstacle in reasons.items():
         obstacle, name = obstacle or unfit_values(location.matrices()), location.names[0]
+        if location.is_stack and location.shape[0] == 1 and not is_known_stack(location, include):
+            obstacle = obstacle or "not a stack of experts; to factor it, name it in include"
         chosen[name] = dataclasses.replace(chosen[name], skipped=obstacle)
     unselected = [dataclasses.replace(row, skipped="not selected") for row in reports.values()]
     return (
@@ -164,29 +158,18 @@ def _candidate(location: WeightLocation, pivot: bool) -> Candidate:
     )
 
 
-def _calibrate(
-    model: nn.Module,
-    locations: dict[str, WeightLocation],
-    samples: Callable[[], Iterable[Batch]],
-    work: Factorizer,
-    *,
-    probed: bool,
+def _warn_of_guessed_stacks(
+    locations: dict[str, WeightLocation], reports: dict[str, LayerReport], include: Patterns
 ) -> None:
-    unreached, failure = [], None
-    for names in work.plan.rounds:
-        moments, problem = calibrate(
-            model, [locations[name] for name in names], samples(), probed=probed
-        )
-        unreached += [name for name in names if name not in moments]
-        failure = failure or problem
-        work.add_moments(moments)
-    if failure:
+    """A parameter that calibration saw in a product is a weight, whatever it is called."""
+    guessed = [
+        name
+        for name, location in locations.items()
+        if reports[name].rank and not reports[name].calibrated
+        if location.is_stack and not is_known_stack(location, include)
+    ]
+    if guessed:
         warn(
-            "the ranks follow each layer's own error and not its cost to the model, which costs "
-            f"quality, because the model could not be differentiated: {failure}"
-        )
-    if unreached:
-        warn(
-            f"calibration did not reach a product with the weights of {some(unreached)}, so they "
-            "were truncated without data; add samples that use them, or exclude them"
+            f"only names suggest that {some(guessed)} holds a matrix for each expert, and it was "
+            "factored as such; name it in include if that is right, and in exclude if it is not"
         )

@@ -14,7 +14,18 @@ _RUINOUS_ERROR = 0.7  # Above this, a layer has lost half of its energy.
 
 
 class CompressionWarning(UserWarning):
-    """`compress` did less than was asked, or did it at a cost in quality."""
+    """`compress` did less than was asked, or did it at a cost in quality.
+
+    `compensate` warns with it too.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", CompressionWarning)
+        ...     compress(nn.Sequential(nn.Linear(8, 8)), rank=7)
+        Traceback (most recent call last):
+        torch_isvd.CompressionWarning: nothing was compressed: ...
+    """
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +42,11 @@ class LayerReport:
             any refit.
         calibrated: whether calibration inputs reached the layer.
         skipped: why the layer was left alone, or `None`.
+
+    Example:
+        >>> (layer,) = compress(nn.Sequential(nn.Linear(60, 40)), rank=20).layers
+        >>> layer.shape, layer.rank, layer.parameters_after
+        ((40, 60), 20, 2040)
     """
 
     name: str
@@ -54,6 +70,11 @@ class CompressionReport:
         ratio: the share kept of the parameters in selected layers that were safe to factor.
         unselected: the layers and large parameters that `include` or `exclude` left out.
         refit_errors: the model's error on the held-out batches before and after the refit.
+
+    Example:
+        >>> report = compress(nn.Sequential(nn.Linear(60, 40)), rank=20)
+        >>> report.parameters_before, report.parameters_after
+        (2440, 2040)
     """
 
     layers: tuple[LayerReport, ...]

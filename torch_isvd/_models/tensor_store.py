@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 
 class Stored:
-    """A tensor on a store. It takes up its place for as long as this object lives."""
+    """A tensor in a `TensorStore`. Its memory or file is freed when this object is."""
 
     def __init__(self, get: Callable[[], Tensor], in_memory: bool) -> None:
         self.get, self.in_memory = get, in_memory
@@ -44,7 +44,7 @@ class TensorStore:
         return item
 
     def put_copies(self, value: Any) -> Any:
-        """`value`, with a stored copy for each tensor inside it. `taken` is the way back."""
+        """`value`, with a stored copy for each tensor inside it. `fetched` undoes this."""
         return map_nested(value, Tensor, lambda tensor: self.put(tensor.detach().clone()))
 
     def _release(self, size: int) -> None:
@@ -73,7 +73,8 @@ class TensorStore:
         return item
 
 
-def taken(value: Any) -> Any:
+def fetched(value: Any) -> Any:
+    """`value`, with the tensor itself for each `Stored` inside it."""
     return map_nested(value, Stored, lambda item: item.get())
 
 

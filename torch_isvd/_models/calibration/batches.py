@@ -11,14 +11,15 @@ import torch
 from torch import Tensor, nn
 
 from ..._support.torch_private import own_parameters
-from ..tensor_store import TensorStore, map_nested, taken
+from ..tensor_store import TensorStore, fetched, map_nested
 
 Batch = tuple[tuple[Any, ...], dict[str, Any]]
 
 _HOW_TO_PASS = (
     "This happened while running the model on a calibration batch. A tensor is passed as "
-    "model(batch), a tuple or list as model(*batch), and a mapping as model(**batch). Leave labels "
-    "out: calibration=(inputs for inputs, labels in loader)."
+    "model(batch), a tuple or list as model(*batch), and a mapping as model(**batch), or as "
+    "model(batch) if none of its keys names an argument. Leave labels out: "
+    "calibration=(inputs for inputs, labels in loader)."
 )
 
 
@@ -58,7 +59,7 @@ class Batches:
 
 def fresh(stored: Any) -> Batch:
     """A copy of a stored batch, since a model may change its input in place."""
-    return map_nested(taken(stored), Tensor, torch.clone)
+    return map_nested(fetched(stored), Tensor, torch.clone)
 
 
 def check_iterable(inputs: object) -> None:
@@ -70,18 +71,24 @@ def check_iterable(inputs: object) -> None:
 
 
 def _arguments(model: nn.Module, item: Any) -> Batch:
+    parameters = _parameters(model).values()
     if isinstance(item, Mapping):
-        return (), dict(item)
+        required = [
+            x for x in parameters if x.kind is x.POSITIONAL_OR_KEYWORD and x.default is x.empty
+        ]
+        # A SentenceTransformer, for one, takes the whole mapping as its only argument.
+        takes_features = len(required) == 1 and not any(x.name in item for x in parameters)
+        return ((dict(item),), {}) if takes_features else ((), dict(item))
     if not isinstance(item, (tuple, list)):
         return (item,), {}
-    kinds = [parameter.kind for parameter in inspect.signature(model.forward).parameters.values()]
+    kinds = [parameter.kind for parameter in parameters]
     if len(item) == 2 and kinds == [inspect.Parameter.POSITIONAL_OR_KEYWORD]:
         return (item[0],), {}  # The model takes one input, so the second is its label.
     return tuple(item), {}
 
 
 def run(model: nn.Module, batch: Batch) -> tuple[list[Tensor], bool]:
-    """The outputs that matter, and whether they are logits."""
+    """The logits if the model returns any, or else all its floating-point outputs; and which."""
     try:
         output = model(*batch[0], **batch[1])
     except Exception as error:
@@ -103,29 +110,34 @@ def _tensors(output: Any) -> Iterator[Tensor]:
         yield from _tensors([getattr(output, field.name) for field in dataclasses.fields(output)])
 
 
-def masks_of(model: nn.Module, batch: Batch) -> dict[str, Tensor | None]:
-    """Which `(batch, position)` pairs are real tokens, on each side of the model."""
-    names = inspect.signature(model.forward).parameters
-    given = dict(zip(names, batch[0], strict=False)) | batch[1]
-
-    def find(keep: str, *drop: str) -> Tensor | None:
-        for name in (keep, *drop):
-            if isinstance(mask := given.get(name), Tensor) and mask.ndim == 2:
-                return mask != 0 if name == keep else mask == 0
-        return None
-
-    encoder = find("attention_mask", "src_key_padding_mask", "key_padding_mask")
-    decoder = find("decoder_attention_mask", "tgt_key_padding_mask")
-    two_sided = any(name in given or name in names for name in ("decoder_input_ids", "tgt"))
-    return {"encoder": encoder, "decoder": decoder if two_sided else encoder}
+def named_inputs(model: nn.Module, batch: Batch) -> dict[str, Any]:
+    """The batch's arguments by name. The entries of a mapping of features count as arguments."""
+    if _is_features(batch):
+        return dict(batch[0][0])
+    return dict(zip(_parameters(model), batch[0], strict=False)) | batch[1]
 
 
-def fitted_mask(mask: Tensor | None, values: Tensor) -> Tensor | None:
-    """`mask` in the shape of `values` without its last dimension, if they belong together."""
-    if mask is None:
-        return None
-    forms = (form for form in (mask, mask.T, mask.flatten()) if form.shape == values.shape[:-1])
-    return next((form.to(values.device) for form in forms), None)
+def with_inputs(model: nn.Module, batch: Batch, changes: Mapping[str, Any]) -> Batch:
+    """The batch with new values for some of its `named_inputs`."""
+    if _is_features(batch):
+        return ({**batch[0][0], **changes},), {}
+    positions = {index: name for index, name in enumerate(_parameters(model)) if name in changes}
+    args = [changes[positions[i]] if i in positions else x for i, x in enumerate(batch[0])]
+    return tuple(args), {name: changes.get(name, x) for name, x in batch[1].items()}
+
+
+def _is_features(batch: Batch) -> bool:
+    return len(batch[0]) == 1 and isinstance(batch[0][0], Mapping) and not batch[1]
+
+
+def _parameters(model: nn.Module) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(model.forward).parameters
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """The CPU's allocator, and MPS's, raise a plain `RuntimeError`."""
+    words = ("can't allocate memory", "out of memory", "not enough memory")
+    return isinstance(error, torch.OutOfMemoryError) or any(x in str(error) for x in words)
 
 
 @contextlib.contextmanager
@@ -151,8 +163,12 @@ def evaluating(model: nn.Module) -> Iterator[None]:
     finally:
         for parameter in (*trained, *(store[name] for store, name in offloaded)):
             parameter.requires_grad_(True)
+        # A module may override `train` to do more than set the flag. Parents come first here, so
+        # only a child whose mode differs from its parent's needs a call of its own.
         for module, training in modes.items():
-            module.training = training
+            if module.training != training:
+                module.train(training)
+                module.training = training
 
 
 def _can_freeze(parameter: Tensor) -> bool:

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..._linalg.blocks import eps
+from ..._linalg.small import solve_lower
 from ..._support.precision import doubled_dtype, working_dtype
-from ..factorize.panels import adjoint_times, short_gram
+from ..factorize.panels import add_gram_, adjoint_times, short_gram
 
 
 class Moments:
@@ -43,13 +44,13 @@ class Moments:
     def add_outputs(self, values: Tensor, groups: slice, uses: int) -> None:
         """`values` is `(groups, outputs, count)`."""
         samples = self._coordinates(values, groups)
-        self.outputs[groups] += samples @ samples.mH
+        add_gram_(self.outputs[groups], samples)
         self.samples[groups] += samples.shape[-1]
         self.uses[groups] += uses
 
     def add_gradients(self, values: Tensor, groups: slice, scale: float) -> None:
         samples = self._coordinates(values, groups) * scale
-        self.gradients[groups] += samples @ samples.mH
+        add_gram_(self.gradients[groups], samples)
         self.fourth[groups] += (samples.norm(dim=-2).cpu().double() ** 4).sum(-1)
 
     def _coordinates(self, values: Tensor, groups: slice) -> Tensor:
@@ -57,7 +58,7 @@ class Moments:
         if self.triangle is None:
             return values
         projected = adjoint_times(self.weight[groups], values)
-        return torch.linalg.solve_triangular(self.triangle[groups].mH, projected, upper=False)
+        return solve_lower(self.triangle[groups].mH, projected)
 
 
 def _triangle(weight: Tensor, dtype: torch.dtype) -> Tensor:

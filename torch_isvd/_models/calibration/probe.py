@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .batches import fitted_mask
+from .batches import is_out_of_memory
+from .padding import OUTPUT, Masks
 
 
 class Probe:
@@ -30,7 +31,7 @@ class Probe:
         return self._wanted and self.failure is None
 
     def watch(self, output: Tensor, receive: Callable[[Tensor, float], None]) -> Tensor:
-        """`output`, set to pass its gradient, and the factor to count it by, to `receive`."""
+        """A copy of `output` whose gradient is passed to `receive`, with a scale to apply."""
         if not (self.is_on and torch.is_grad_enabled()):
             return output
         output = output + self._anchor
@@ -38,7 +39,8 @@ class Probe:
         output.register_hook(lambda gradient: receive(gradient, scale[0]))
         return output
 
-    def send(self, outputs: list[Tensor], are_logits: bool, mask: Tensor | None) -> None:
+    def send(self, outputs: list[Tensor], are_logits: bool, masks: Masks) -> None:
+        """Run the backward pass, which calls the receivers given to `watch`."""
         scales, self._scales = self._scales, {}
         targets = [output for output in outputs if output.requires_grad]
         if not (self.is_on and scales):
@@ -47,7 +49,8 @@ class Probe:
             self.failure = "its output holds no tensor that can be differentiated"
             return
         _raise_side_outputs(targets, scales)
-        noises = [self._noise(target, are_logits, mask) for target in targets]
+        pairs = [(x, masks.real_rows(OUTPUT, torch.atleast_1d(x))[0]) for x in outputs]
+        noises = [self._noise(x, are_logits, mask) for x, mask in pairs if x.requires_grad]
         try:
             torch.autograd.grad(targets, self._anchor, noises, allow_unused=True)
         except RuntimeError as error:
@@ -63,19 +66,14 @@ class Probe:
         if are_logits:
             chances = target.detach().float().softmax(-1)
             noise *= chances.sqrt()
-            noise -= chances * noise.sum(-1, keepdim=True)
-        if (mask := fitted_mask(mask, target)) is not None:
+            noise.addcmul_(chances, noise.sum(-1, keepdim=True), value=-1)
+        if mask is not None:
             noise *= mask[..., None]
         return noise.to(target.dtype)
 
 
-def is_out_of_memory(error: RuntimeError) -> bool:
-    """The CPU's allocator, and MPS's, raise a plain `RuntimeError`."""
-    words = ("can't allocate memory", "out of memory", "not enough memory")
-    return isinstance(error, torch.OutOfMemoryError) or any(x in str(error) for x in words)
-
-
 def not_differentiable(model: nn.Module) -> str | None:
+    """Why no gradient can pass through the model; or `None`."""
     if any(x.is_inference() for x in model.parameters() if not nn.parameter.is_lazy(x)):
         return "it was built under torch.inference_mode(); build it outside"
     return None

@@ -1,8 +1,11 @@
 """Seeing each product that a model takes with its weights, whichever module takes it."""
 
+import contextlib
+import functools
 import inspect
+import types
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +15,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from ..._support.torch_private import own_parameters
+from ..layers.factored_parameters import plain_forward
 from ..weights import offloading
 from ..weights.locations import WeightLocation
 
@@ -28,8 +32,10 @@ class Use:
     bias: Tensor | None
     channels: int
     """The dimension of the result that holds the outputs."""
-    attention: str | None = None
-    """For `nn.MultiheadAttention`: "own" tokens, or those of the "other" sequence."""
+    in_attention: bool = False
+    """Whether the product is one of `nn.MultiheadAttention`'s."""
+    with_weight: Callable[[Tensor], Tensor] | None = None
+    """Takes the product again with other `WeightLocation.matrices`, and without the bias."""
 
 
 _MATRIX_PRODUCTS: tuple[Any, ...] = (torch.matmul, torch.mm, torch.bmm)
@@ -52,6 +58,16 @@ def _picks_rows(index: Any) -> bool:
     return isinstance(index, Tensor) and index.ndim > 0 and index.dtype != torch.bool
 
 
+def _product_with(func: Any, args: Any, kwargs: dict[str, Any], matrices: Tensor) -> Tensor:
+    """One of `_PRODUCTS`, with `matrices` for its weight, in their dtype, and with no bias."""
+    weight_at, bias_at, _, _ = _PRODUCTS[func]
+    args = [x.to(matrices) if torch.is_tensor(x) and x.is_floating_point() else x for x in args]
+    args[weight_at] = matrices.reshape(args[weight_at].shape)
+    if bias_at is not None and bias_at < len(args) and args[bias_at] is not None:
+        args[bias_at] = torch.zeros_like(args[bias_at])
+    return func(*args, **{name: x for name, x in kwargs.items() if name != "bias"})
+
+
 class Watcher(TorchFunctionMode):
     """Passes the result of each product through `record`, which returns what the model gets.
 
@@ -72,7 +88,7 @@ class Watcher(TorchFunctionMode):
         for location in locations:
             self._learn(location, own_parameters(location.module)[location.attribute])
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(self, func: Any, kinds: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func is functional.multi_head_attention_forward:
             return self._attend(inspect.signature(func).bind(*args, **kwargs).arguments)
@@ -85,7 +101,10 @@ class Watcher(TorchFunctionMode):
             given = dict(enumerate(args))
             weight, bias = given.get(weight_at, kwargs.get("weight")), kwargs.get("bias")
             bias = bias if bias_at is None else given.get(bias_at, bias)
-            return self._seen(result, weight, bias, transposed, channels)
+            again = None
+            if weight_at < len(args):
+                again = functools.partial(_product_with, func, args, kwargs)
+            return self._seen(result, weight, bias, transposed, channels, with_weight=again)
         if func is Tensor.__getitem__ and _picks_rows(args[1]):
             found = self._find(args[0])
             if found and found[0].is_table:  # As Whisper reads its positions.
@@ -119,7 +138,9 @@ class Watcher(TorchFunctionMode):
         bias: Tensor | None,
         transposed: bool = False,
         channels: int = -1,
-        attention: str | None = None,
+        *,
+        in_attention: bool = False,
+        with_weight: Callable[[Tensor], Tensor] | None = None,
     ) -> Tensor:
         if (found := self._find(weight)) is None or weight.ndim < 2 or not result.numel():
             return result
@@ -135,7 +156,10 @@ class Watcher(TorchFunctionMode):
             if result.shape[-1] != (columns if transposed else rows):
                 return result
         groups = slice(None) if is_whole else slice(group, group + 1)
-        return self._record(Use(location, groups, transposed, bias, channels, attention), result)
+        if weight.shape != whole.shape or weight.stride() != whole.stride():
+            with_weight = None
+        use = Use(location, groups, transposed, bias, channels, in_attention, with_weight)
+        return self._record(use, result)
 
     def _attend(self, given: dict[str, Any]) -> tuple[Tensor, Tensor | None]:
         """PyTorch's attention hides its projections, so take them here and pass it identities."""
@@ -145,12 +169,27 @@ class Watcher(TorchFunctionMode):
         biases = [None] * 3 if packed_bias is None else packed_bias.chunk(3)
         query = given["query"]
         for name, weight, bias in zip(("query", "key", "value"), weights, biases, strict=True):
-            side = "own" if given[name] is query else "other"
             projected = functional.linear(given[name], weight, bias)
-            given[name] = self._seen(projected, weight, bias, attention=side)
+            given[name] = self._seen(projected, weight, bias, in_attention=True)
         identity = torch.eye(query.shape[-1], dtype=query.dtype, device=query.device)
         given |= dict.fromkeys(names, identity)
         given |= {"use_separate_proj_weight": True, "in_proj_weight": None, "in_proj_bias": None}
         output, scores = functional.multi_head_attention_forward(**given)
         last = given["out_proj_weight"], given["out_proj_bias"]
-        return self._seen(output, *last, attention="own"), scores
+        return self._seen(output, *last, in_attention=True), scores
+
+
+@contextlib.contextmanager
+def one_expert_at_a_time(locations: Sequence[WeightLocation]) -> Iterator[None]:
+    """Make transformers' experts take one product each, since a fused one cannot be watched."""
+    with contextlib.ExitStack() as stack:
+        for module in {location.module for location in locations if location.is_stack}:
+            forward: Any = plain_forward(module, type(module))
+            if forward is not type(module).forward:
+                name = "_old_forward" if "_old_forward" in vars(module) else "forward"
+                if name in vars(module):
+                    stack.callback(setattr, module, name, getattr(module, name))
+                else:
+                    stack.callback(delattr, module, name)
+                setattr(module, name, types.MethodType(forward, module))
+        yield

@@ -24,6 +24,8 @@ class Size:
     shape: tuple[int, ...]
     other: int
     pivot: bool = False
+    is_adapter: bool = False
+    """Whether the factors are added to the layer. Its rank may then be 0, and is never None."""
 
     def parameters(self, rank: int | None = None) -> int:
         groups, rows, columns = self.shape
@@ -67,6 +69,14 @@ class Target:
     def choices(self, size: Size) -> range:
         """The ranks that this layer may get; none if it cannot shrink."""
         step = self.multiple_of
+        if size.is_adapter:
+            full = min(size.shape[1:])
+            if self.rank is not None:
+                rank = min(math.ceil(self.rank / step) * step, full)
+                return range(rank, rank + 1)
+            if self.ratio is not None:
+                return range(0, min(max(size.largest_rank, step), full) + 1, min(step, full))
+            return range(min(step, full), full + 1, min(step, full))
         ranks = range(step, size.largest_rank + 1, step)
         return ranks if self.rank is None else ranks[(self.rank - 1) // step :][:1]
 
@@ -85,7 +95,11 @@ class Target:
         """A rank for each of `spectra`, or `None` to stay dense. All of `sizes` count."""
         choices = {name: self.choices(sizes[name]) for name in spectra}
         if self.energy is not None:
-            return {n: _rank_for(s.losses, self.energy, choices[n]) for n, s in spectra.items()}
+            return {
+                name: _rank_for(spectrum.losses, self.energy, choices[name])
+                or (choices[name][-1] if sizes[name].is_adapter else None)
+                for name, spectrum in spectra.items()
+            }
         if self.ratio is None:
             return {name: ranks[0] for name, ranks in choices.items()}
         stuck = sum(size.parameters() for name, size in sizes.items() if name not in spectra)
@@ -118,10 +132,17 @@ def _share(
     losses: Mapping[str, Tensor],
     choices: Mapping[str, range],
 ) -> dict[str, int | None]:
-    """Minimise the summed loss: find the price of a parameter, then spend what is left."""
-    # A layer's options are its ranks and last the dense layer, which loses nothing.
-    options = {name: [*choices[name], None] for name in losses}
-    loss = {name: torch.cat([x[list(choices[name])], x.new_zeros(1)]) for name, x in losses.items()}
+    """The ranks with the least summed loss that fit in `budget` parameters.
+
+    Each layer minimises `loss + price * parameters`, and bisection finds the price (a Lagrange
+    multiplier) at which the budget is kept. What is left over is then spent greedily.
+    """
+    options: dict[str, list[int | None]] = {name: [*choices[name]] for name in losses}
+    loss = {name: x[list(choices[name])] for name, x in losses.items()}
+    for name in losses:
+        if not sizes[name].is_adapter:  # The last option is the dense layer, which loses nothing.
+            options[name].append(None)
+            loss[name] = torch.nn.functional.pad(loss[name], (0, 1))
     cost = {
         name: values.new_tensor([*map(sizes[name].parameters, options[name])])
         for name, values in losses.items()

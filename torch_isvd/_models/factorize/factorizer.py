@@ -78,8 +78,10 @@ class Factorizer:
         ranks = self._target.ranks(self.sizes, self._spectra)
         for name, size in self.sizes.items():
             spectrum, rank = self._spectra.pop(name, None), ranks.get(name)
-            if spectrum is None or rank is None:
+            if spectrum is None or not rank:
                 reason = "would not shrink at the rank it needs"
+                if size.is_adapter:
+                    reason = "the parameters gain more in other layers"
                 reports[name] = replace(reports[name], skipped=reason)
                 continue
             reports[name] = replace(
@@ -122,7 +124,7 @@ def _formed(candidate: Candidate, spectrum: Spectrum, rank: int) -> Factors:
 
 @contextlib.contextmanager
 def own_arithmetic(device: torch.device) -> Iterator[None]:
-    """Set aside the caller's gradients, autocast, TF32 and default device."""
+    """Switch off the caller's gradients, autocast, TF32 and default device."""
     is_usual = torch.get_default_device().type == "cpu"
     on_cpu = contextlib.nullcontext() if is_usual else torch.device("cpu")
     with torch.no_grad(), full_precision(device), on_cpu:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 PANELS = 16  # A promoted panel is then an eighth of a half-precision weight.
+_GRAM_BAND = 192  # Rows. Thinner bands of a Gram matrix make products that are inefficient.
 
 
 def _length(weight: Tensor) -> int:
@@ -23,6 +24,17 @@ def short_gram(weight: Tensor, dtype: torch.dtype, unit: Tensor | float = 1.0) -
         panel = panel.to(dtype) / unit
         total.baddbmm_(panel, panel.mH)
     return total
+
+
+def add_gram_(total: Tensor, rows: Tensor) -> None:
+    """Add `rows @ rowsᴴ` to the Hermitian `total`, computing little more than one triangle."""
+    size = rows.shape[-2]
+    band = -(-size // min(max(size // _GRAM_BAND, 1), 8))  # Eight bands save 44 % of at most 50.
+    for start in range(0, size, band):
+        stop = start + band
+        product = rows[:, start:stop] @ rows[:, :stop].mH
+        total[:, start:stop, :stop] += product
+        total[:, :start, start:stop] += product[..., :start].mH
 
 
 def times(weight: Tensor, thin: Tensor) -> Tensor:

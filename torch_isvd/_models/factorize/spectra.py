@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._linalg.blocks import identity_like, magnitude
+from ..._linalg.small import eigh, solve_lower
 from ..._op.api import isvd
 from ..._support.precision import doubled_dtype, working_dtype
 from ..calibration.moments import Moments
@@ -92,7 +93,7 @@ def output_spectrum(sums: Moments, rank: int, store: TensorStore) -> Spectrum:
     unit = magnitude(moment, (0, 1, 2))
     U, energies, total = _leading(moment / unit, rank)
     del moment
-    # Directions that a few samples happened to miss are priced by the weight alone.
+    # With few samples, a direction may have been missed by chance, so the weight alone counts too.
     doubt = (1 - sums.samples / (_ENOUGH_SAMPLES * U.shape[-2])).clamp_min(0)[:, None]
     if doubt.any() and not sums.is_table:
         other = (weighted(unseen) / unit).to(U)
@@ -104,11 +105,11 @@ def output_spectrum(sums: Moments, rank: int, store: TensorStore) -> Spectrum:
     left, right = U, U.mH
     if root is not None:
         root = root.to(U)
-        left, right = torch.linalg.solve_triangular(root.mH, U, upper=True), (root @ U).mH
+        left, right = _solve_upper(root.mH, U), (root @ U).mH
     errors = _output_errors(seen.to(U), left, right)
     if sums.triangle is not None:
         triangle = sums.triangle.to(U)
-        left, right = torch.linalg.solve_triangular(triangle, left, upper=True), right @ triangle
+        left, right = _solve_upper(triangle, left), right @ triangle
     left, right = store.put_copies((left.to(sums.dtype), right.to(sums.dtype)))
     return Spectrum(left, right, losses, errors, sums.transposed, True, root is not None)
 
@@ -123,11 +124,16 @@ def _leading(moment: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
         moment = moment.to(wide or moment.dtype)
         U, S, _ = isvd(moment, rank)
         return U, _precise(S), _precise(_trace(moment))[:, 0]
-    values, U = torch.linalg.eigh(moment.to(wide) if wide and size <= _SMALL_SIZE else moment)
-    if wide and U.dtype != wide and (values[:, size // 2] < _RESOLVED * values[:, -1]).any():
-        values, U = torch.linalg.eigh(moment.to(wide))
-    values = _precise(values).clamp_min(0).flip(-1)
-    return U[..., -rank:].flip(-1), values[:, :rank], values.sum(-1, keepdim=True)
+    values, Uh = eigh(moment.to(wide) if wide and size <= _SMALL_SIZE else moment)
+    if wide and Uh.dtype != wide and (values[:, (size - 1) // 2] < _RESOLVED * values[:, 0]).any():
+        values, Uh = eigh(moment.to(wide))
+    values = _precise(values).clamp_min(0)
+    return Uh[:, :rank].mH.resolve_conj().clone(), values[:, :rank], values.sum(-1, keepdim=True)
+
+
+def _solve_upper(upper: Tensor, block: Tensor) -> Tensor:
+    """`upper⁻¹ @ block`. Reversing its rows and columns makes a triangle a lower one."""
+    return solve_lower(upper.flip(-2, -1), block.flip(-2)).flip(-2)
 
 
 def _precise(values: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._support.precision import working_dtype
-from ..calibration.batches import Batch, fitted_mask, masks_of
+from ..calibration.padding import Masks, block_rows
 
 # Errors are relative to each token's norm, because a few tokens of a language model are thousands
 # of times larger than the rest. No squared norm counts as less than this share of the median.
@@ -36,50 +36,44 @@ def find_blocks(
     return blocks
 
 
+class LastBlockDone(Exception):
+    """Raised by a hook to end a run of which only the blocks matter, before the model's head."""
+
+
 @contextlib.contextmanager
 def recording(
-    model: nn.Module, blocks: dict[str, nn.Module], batch: Batch
+    blocks: dict[str, nn.Module], masks: Masks, calls: int | None = None
 ) -> Iterator[dict[str, list[Wanted | None]]]:
-    """What each block returns, call by call, while the model runs on `batch`."""
+    """What each block returns, call by call. The run is ended after this many `calls` in all."""
     found: dict[str, list[Wanted | None]] = {name: [] for name in blocks}
-    masks = masks_of(model, batch)
 
     def record(name: str, block: nn.Module, args: Any, output: Any) -> None:
-        mask = masks["decoder" if "decoder" in name else "encoder"]
-        if isinstance(output, Tensor) and output.is_nested and mask is not None:
+        if isinstance(output, Tensor) and output.is_nested and masks.encoder is not None:
             # Without gradients, `nn.TransformerEncoder` strips the padding.
-            output = output.to_padded_tensor(0, (*mask.shape, output.size(-1)))
-        rows = _rows(output)
-        found[name].append(None if rows is None else _wanted(rows, mask))
+            output = output.to_padded_tensor(0, (*masks.encoder.shape, output.size(-1)))
+        rows = block_rows(output)
+        found[name].append(None if rows is None else _wanted(rows, masks.real_rows(name, rows)[0]))
+        if sum(map(len, found.values())) == calls:
+            raise LastBlockDone
 
-    with contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack, contextlib.suppress(LastBlockDone):
         for name, block in blocks.items():
-            stack.enter_context(block.register_forward_hook(functools.partial(record, name)))
+            hook = functools.partial(record, name)
+            stack.enter_context(block.register_forward_hook(hook, prepend=True))
         yield found
 
 
 def block_error(output: Any, wanted: Wanted) -> Tensor | None:
     """The mean relative squared error of the rows; `None` if the two cannot be compared."""
-    rows, (exact, weights) = _rows(output), wanted
+    rows, (exact, weights) = block_rows(output), wanted
     if rows is None or rows.shape != exact.shape:
         return None
-    errors = (rows - exact).square().sum(-1)
+    errors = (rows.to(working_dtype(rows.dtype)) - exact).square().sum(-1)
     return torch.where(weights > 0, errors * weights, 0).sum()
 
 
-def _rows(output: Any) -> Tensor | None:
-    """A block's first output, with a row for each token, or for each picture."""
-    first = output[0] if isinstance(output, (tuple, list)) and output else output
-    if not (isinstance(first, Tensor) and first.is_floating_point()):
-        return None
-    if first.is_nested or not (first.ndim and first.numel()):
-        return None
-    rows = first.flatten(1) if first.ndim > 3 else first
-    return rows.to(working_dtype(rows.dtype))
-
-
-def _wanted(rows: Tensor, mask: Tensor | None) -> Wanted:
-    sizes, real = rows.square().sum(-1), fitted_mask(mask, rows)
+def _wanted(rows: Tensor, real: Tensor | None) -> Wanted:
+    sizes = rows.to(working_dtype(rows.dtype)).square().sum(-1)
     counted = sizes > 0 if real is None else (sizes > 0) & real
     sizes = sizes.clamp_min(_SMALLEST * sizes[counted].median())
     # bfloat16 halves what is stored, and rounds far less than any truncation does.

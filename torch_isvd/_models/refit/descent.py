@@ -47,24 +47,32 @@ class Descent:
 
     def step(self, error: Tensor, measure: Callable[[], Tensor | None], remaining: float) -> None:
         """`measure` computes `error` anew, and `remaining` falls from 1 to 0 over all steps."""
-        gradients, size = self._gradients(error), float(error.detach())
+        gradients = self._gradients(error)
         with own_arithmetic(gradients[0].device):
-            pairs = [factor.direction(x) for factor, x in zip(self.fitted, gradients, strict=True)]
-        directions, slope = [pair[0] for pair in pairs], sum(pair[1] for pair in pairs)
-        if not (0 < slope < math.inf and size > 0):
+            # Each gradient is freed as soon as it has been used.
+            directions = [factor.direction(gradients.pop(0)) for factor in self.fitted]
+            # All numbers are read at once, since an accelerator must finish its work for each read.
+            numbers = [error.detach(), *(x for _, *pair in directions for x in pair)]
+            size, *rest = torch.stack([x.to(error.device) for x in numbers]).tolist()
+        slope, limits = sum(rest[::2]), rest[1::2]
+        if not (0 < slope < math.inf and size > 0):  # As after a gradient that overflowed.
             return
-        whole = size * _LOSS_SCALE / slope
+        whole = size * _LOSS_SCALE / slope  # The step that would remove all of a linear error.
+        moves = list(zip(self.fitted, (x[0] for x in directions), limits, strict=True))
         with torch.no_grad():
             if self._share is None:  # Find the bottom of the parabola through one trial step.
-                for factor, direction in zip(self.fitted, directions, strict=True):
-                    factor.try_step(direction, self._trial * whole)
-                torch.clear_autocast_cache()
-                tried = measure()
+                with contextlib.ExitStack() as stack:
+                    for factor, direction, limit in moves:
+                        stack.enter_context(
+                            factor.moved(direction, min(self._trial * whole, limit))
+                        )
+                    torch.clear_autocast_cache()
+                    tried = measure()
                 excess = 0 if tried is None else float(tried) / size - (1 - self._trial)
                 bottom = self._trial**2 / (2 * excess) if excess > 0 else math.inf
                 self._share = min(bottom, _LONGEST)
-            for factor, direction in zip(self.fitted, directions, strict=True):
-                factor.step(direction, self._pace * self._share * remaining * whole)
+            for factor, direction, limit in moves:
+                factor.step(direction, min(self._pace * self._share * remaining * whole, limit))
         torch.clear_autocast_cache()  # A caller's autocast would go on using the old factors.
 
     def retreat(self) -> None:
@@ -73,9 +81,6 @@ class Descent:
         for factor in self.fitted:
             factor.go_back()
 
-    def _gradients(self, error: Tensor) -> Sequence[Tensor]:
+    def _gradients(self, error: Tensor) -> list[Tensor]:
         parameters = [factor.parameter for factor in self.fitted]
-        gradients = torch.autograd.grad(error * _LOSS_SCALE, parameters, materialize_grads=True)
-        # A batch whose gradient overflows teaches nothing.
-        is_finite = all(gradient.isfinite().all() for gradient in gradients)
-        return gradients if is_finite else [*map(torch.zeros_like, gradients)]
+        return list(torch.autograd.grad(error * _LOSS_SCALE, parameters, materialize_grads=True))

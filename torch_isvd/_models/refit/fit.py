@@ -4,6 +4,7 @@ Each layer was truncated as if the others were exact. Here they learn to make up
 first block by block, which learns most from few samples, and then all together.
 """
 
+import functools
 import math
 import random
 from collections.abc import Sequence
@@ -13,14 +14,15 @@ import torch
 from torch import nn
 
 from ..._support.progress import progress
-from ..calibration.batches import Batches, evaluating
-from ..calibration.probe import is_out_of_memory, not_differentiable
+from ..calibration.batches import Batches, evaluating, is_out_of_memory
+from ..calibration.padding import Padding
+from ..calibration.probe import not_differentiable
+from ..calibration.variants import TextVariants
 from ..factorize.factorizer import own_arithmetic
 from ..report import some, warn
 from ..tensor_store import TensorStore
 from ..weights import offloading
 from ..weights.locations import WeightLocation
-from .blocks import find_blocks
 from .examples import Example, make_examples
 from .natural_gradient import Factor, Fitted
 from .stages import BlockByBlock, Stage, Together, output_error
@@ -29,7 +31,7 @@ DEFAULT_PASSES = 6
 _SETBACK = 1.25  # A pass that raises the held-out error by this factor is undone.
 _BETTER = 0.9999  # A pass must lower it by this factor to be kept; less could be rounding.
 _WORTHWHILE = 0.99  # If the blocks lower it by less, the whole fit is still to be done.
-# After the blocks, fitting all factors together soon learns the samples by heart. So it then gets
+# After the blocks, fitting all factors together soon overfits to the samples. So it then gets
 # only this share of the passes, and of its usual step.
 _POLISH_PASSES, _POLISH_PACE = 1 / 3, 0.7
 
@@ -41,35 +43,44 @@ class Refit:
         self,
         model: nn.Module,
         blocks: dict[str, nn.Module],
+        padding: Padding,
         held_out: list[Example],
         passes: list[list[Example]],
     ) -> None:
         self._model, self._blocks, self._held_out, self._passes = model, blocks, held_out, passes
+        self._error = functools.partial(output_error, model, padding)
         self._least = math.inf  # The held-out error of the best factors so far.
 
     @classmethod
     def prepare(
         cls,
         model: nn.Module,
-        locations: Sequence[WeightLocation],
+        original: nn.Module,
+        blocks: dict[str, nn.Module],
         batches: Batches,
+        padding: Padding,
+        variants: TextVariants,
         passes: int,
         store: TensorStore,
     ) -> "Refit | None":
-        """`None`, with a warning, if there can be no refit."""
+        """Record what `original` and its `blocks` return; or warn, and return `None`.
+
+        `model` is what will be fitted. It may be `original` itself, which is then changed later.
+        """
         reason = not_differentiable(model)
         if any(map(offloading.offloading_hook, model.modules())):
             reason = "its weights are offloaded"
         elif batches.count() < 2:
             reason = "it needs two calibration batches or more, to hold one out"
         if reason is None:
-            blocks = find_blocks(
-                model, {location.module for location in locations if not location.is_table}
-            )
-            with evaluating(model):
-                held_out, examples = make_examples(model, blocks, batches, passes, store)
+            whole = math.ceil(_POLISH_PASSES * passes) if blocks else passes
+            with evaluating(original):
+                held_out, examples = make_examples(
+                    original, blocks, batches, padding, variants, passes, whole, store
+                )
             if all(example.reference for example in held_out):
-                return cls(model, blocks, held_out, examples)
+                own_blocks = {name: model.get_submodule(name) for name in blocks}
+                return cls(model, own_blocks, padding, held_out, examples)
             reason = "its output holds no floating-point tensor"
         warn(f"the model is not refitted, because {reason}")
         return None
@@ -86,11 +97,12 @@ class Refit:
             try:
                 before = self._least = self._held_out_error()
                 self._fit_blocks(rounds)
-                passes, pace = self._passes, 1.0
+                whole = [x for x in self._passes if all(example.reference for example in x)]
+                passes, pace = [whole[i % len(whole)] for i in range(len(self._passes))], 1.0
                 if self._least < _WORTHWHILE * before:
                     passes, pace = passes[: math.ceil(_POLISH_PASSES * len(passes))], _POLISH_PACE
                 for factors in rounds:
-                    self._fit(Together(self._model, factors, pace), passes)
+                    self._fit(Together(self._error, factors, pace), passes)
             except RuntimeError as error:
                 if is_out_of_memory(error):
                     raise
@@ -112,10 +124,8 @@ class Refit:
 
     def _fit(self, stage: Stage, passes: list[list[Example]]) -> None:
         """Leaves the stage's factors as they were at the least held-out error."""
-        fitted, shuffler = (
-            [x for descent in stage.descents for x in descent.fitted],
-            random.Random(0),
-        )
+        fitted = [factor for descent in stage.descents for factor in descent.fitted]
+        shuffler = random.Random(0)
         if not fitted:
             return
         try:
@@ -143,7 +153,7 @@ class Refit:
 
     @torch.no_grad()
     def _held_out_error(self) -> float:
-        errors = [float(output_error(self._model, example)) for example in self._held_out]
+        errors = [float(self._error(example)) for example in self._held_out]
         return sum(errors) / len(errors)
 
 

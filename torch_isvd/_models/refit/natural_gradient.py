@@ -7,6 +7,8 @@ the moments of a linear layer's inputs and output gradients if it is watched, an
 weight's own gradients, which are rougher because a batch gives only one.
 """
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +17,7 @@ from torch import Tensor, nn
 
 from ..._support.precision import working_dtype
 from ..factorize.factorizer import own_arithmetic
+from ..factorize.panels import add_gram_
 
 # Shares of the mean eigenvalue: a few batches cannot tell which directions are harmless.
 _DAMPING = 0.3
@@ -30,6 +33,11 @@ def _matrices(tensor: Tensor, is_stack: bool) -> Tensor:
     return (tensor if is_stack else tensor.flatten(1)[None]).to(working_dtype(tensor.dtype))
 
 
+def _zero_if_overflowed(values: Tensor) -> Tensor:
+    """A batch that overflows is left out. This does not wait for an accelerator."""
+    return torch.where(values.sum().isfinite(), values, 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Factor:
     """A parameter to fit."""
@@ -41,15 +49,20 @@ class Factor:
 
 
 class Fitted:
-    """One factor, with a copy in at least single precision that takes the steps."""
+    """The optimiser's state for one factor. One in half precision takes its steps in a copy."""
 
     def __init__(self, factor: Factor) -> None:
         self.parameter, self.layer, self._is_stack = factor.parameter, factor.layer, factor.is_stack
-        self._value = _matrices(self.parameter.detach(), self._is_stack).clone()
+        self._value = _matrices(self.parameter.detach(), self._is_stack)
+        self._is_copy = self._value.data_ptr() != self.parameter.data_ptr()
         self._best = self.parameter.detach().clone()
         self._velocity = torch.zeros_like(self._value)
         # The moments, and later their inverses.
-        self._sides = [self._value.new_zeros(())] * 2
+        groups, *sizes = self._value.shape
+        self._sides = [
+            self._value.new_zeros(groups, size, size if size <= _LONGEST_SIDE else 1)
+            for size in sizes
+        ]
         self._energy = self._value.new_zeros(len(self._value), 1, 1).real  # Of the gradients.
         self._is_watched = False
 
@@ -67,30 +80,32 @@ class Fitted:
             output.register_hook(lambda gradient: self._add_tokens(gradient, inputs))
 
     def _add_tokens(self, gradient: Tensor, inputs: Tensor) -> None:
-        if gradient.isfinite().all() and inputs.isfinite().all():
-            self._is_watched = True
-            with own_arithmetic(gradient.device):
-                gradient, inputs = (torch.atleast_2d(x).flatten(0, -2) for x in (gradient, inputs))
-                self._add_moments(gradient.T[None], inputs.T[None])
+        self._is_watched = True
+        with own_arithmetic(gradient.device):
+            gradient, inputs = (
+                torch.atleast_2d(x).flatten(0, -2).T[None].to(self._value.dtype)
+                for x in (gradient, inputs)
+            )
+            sizes = gradient.norm(dim=1, keepdim=True)
+            counted = (sizes > 0) & sizes.isfinite()  # Padding has no gradient.
+            self._add_moments(gradient.where(counted, 0), inputs.where(counted, 0))
 
     def observe(self, gradient: Tensor) -> None:
-        gradient = _matrices(gradient, self._is_stack)
+        """Add one batch's gradient to the moments."""
+        gradient = _zero_if_overflowed(_matrices(gradient, self._is_stack))
         self._energy += torch.linalg.matrix_norm(gradient, keepdim=True).square()
         if not self._is_watched:
             self._add_moments(gradient, gradient.mH)
 
     def _add_moments(self, *sides: Tensor) -> None:
-        for index, rows in enumerate(side.to(self._value.dtype) for side in sides):
-            if rows.shape[1] <= _LONGEST_SIDE:
-                moment = rows @ rows.mH
+        for moment, rows in zip(self._sides, sides, strict=True):
+            if moment.shape[-1] > 1:
+                add_gram_(moment, rows)
             else:
-                moment = rows.norm(dim=-1, keepdim=True).square()
-            self._sides[index] = self._sides[index] + moment
+                moment += rows.norm(dim=-1, keepdim=True).square()
 
     def invert(self) -> None:
         """Call once, after the last `observe`."""
-        if not self._sides[0].ndim:  # Its block never ran.
-            self.observe(torch.zeros_like(self.parameter))
         for index, moment in enumerate(self._sides):
             is_diagonal = moment.shape[-1] == 1
             diagonal = moment[..., 0] if is_diagonal else moment.diagonal(dim1=-2, dim2=-1)
@@ -102,27 +117,33 @@ class Fitted:
         per_entry = self._energy / self._value.shape[1:].numel()
         self._sides[0] /= torch.where(per_entry > 0, per_entry, 1)
 
-    def direction(self, gradient: Tensor) -> tuple[Tensor, float]:
-        """The natural gradient, and the slope of the error along it."""
+    def direction(self, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The natural gradient, the slope of the error along it, and the longest step allowed."""
         gradient, (rows, columns) = _matrices(gradient, self._is_stack), self._sides
         direction = rows * gradient if rows.shape[-1] == 1 else rows @ gradient
         direction = direction * columns.mT if columns.shape[-1] == 1 else direction @ columns
-        return direction, float((direction.conj() * gradient).real.sum())
+        slope = torch.vdot(direction.flatten(), gradient.flatten()).real
+        longest = _LONGEST_STEP * self._value.norm() / direction.norm()
+        return direction, slope, longest.nan_to_num(0, 0)
 
-    def try_step(self, direction: Tensor, length: float) -> None:
-        """Move the model's factor alone."""
-        length = self._limited(direction, length)
-        self.parameter.copy_(self._value.sub(direction, alpha=length).view(self.parameter.shape))
+    @contextlib.contextmanager
+    def moved(self, direction: Tensor, length: float) -> Iterator[None]:
+        """The factor takes a step for the length of the block."""
+        self._subtract(direction, length)
+        yield
+        self._subtract(direction, -length)
 
     def step(self, direction: Tensor, length: float) -> None:
-        self._velocity.lerp_(direction * self._limited(direction, length), 1 - _MOMENTUM)
-        self.parameter.copy_(self._value.sub_(self._velocity).view(self.parameter.shape))
+        self._velocity.mul_(_MOMENTUM).add_(direction, alpha=length * (1 - _MOMENTUM))
+        self._subtract(self._velocity, 1)
 
-    def _limited(self, direction: Tensor, length: float) -> float:
-        size, limit = float(direction.norm()), _LONGEST_STEP * float(self._value.norm())
-        return limit / size if size * length > limit else length
+    def _subtract(self, change: Tensor, multiple: float) -> None:
+        self._value.sub_(change, alpha=multiple)
+        if self._is_copy:
+            self.parameter.copy_(self._value.view(self.parameter.shape))
 
     def remember(self) -> None:
+        """Keep the factor as it is now, for `go_back`."""
         self._best.copy_(self.parameter)
 
     def go_back(self) -> None:

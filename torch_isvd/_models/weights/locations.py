@@ -2,12 +2,13 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor, nn
 
+from ..._support.precision import working_dtype
 from ..._support.torch_private import COMPILED_MODULE, own_modules, own_parameters
 from ..layers.factored import Factored, factored_type, is_transposed
 from ..layers.factored_parameters import factored_shapes, parameter_factors
@@ -32,6 +33,8 @@ class WeightLocation:
     """Every name that the module has in the model."""
     places: list[tuple[nn.Module, str]] = field(default_factory=list)
     """Each parent that holds the module, and under what name."""
+    subtracted: Callable[[], Tensor] | None = None
+    """Gives an approximation of the weight. If it is set, their difference is what is factored."""
 
     @property
     def keys(self) -> list[str]:
@@ -49,10 +52,12 @@ class WeightLocation:
 
     @property
     def is_stack(self) -> bool:
+        """Whether the weight may hold one matrix for each expert. `selection.py` looks closer."""
         return not self.is_layer and len(self.shape) == 3
 
     @property
     def is_table(self) -> bool:
+        """Whether the weight is an embedding's."""
         return getattr(self.module, "dense_type", None) is nn.Embedding or isinstance(
             self.module, nn.Embedding
         )
@@ -105,7 +110,7 @@ class WeightLocation:
 
     @property
     def parameters(self) -> list[nn.Parameter]:
-        """Those that the report counts with this weight: a layer's all, or else its own."""
+        """What the report counts with this weight: all of a layer, or else it and its bias."""
         if self.is_layer:
             return list(self.module.parameters())
         own = self.module.named_parameters(recurse=False)
@@ -115,7 +120,11 @@ class WeightLocation:
     def matrices(self) -> Tensor:
         """The dense weight as `(groups, rows, columns)`, fetched if it is offloaded."""
         weight = offloading.fetch(self.module, self.attribute).detach()
-        return weight.to(offloading.device_of(self.module, weight)).reshape(self.matrix_shape)
+        weight = weight.to(offloading.device_of(self.module, weight))
+        if self.subtracted is not None:
+            weight = weight.to(working_dtype(weight.dtype))
+            weight = weight - self.subtracted().to(weight)
+        return weight.reshape(self.matrix_shape)
 
     def factors(self) -> Factors:
         if isinstance(self.module, Factored):
@@ -136,6 +145,7 @@ def unwrapped(model: Any) -> nn.Module:
 
 
 def find_weights(model: nn.Module) -> list[WeightLocation]:
+    """Every weight that is factored, or that a saved model may have in factors."""
     locations: dict[tuple[nn.Module, str], WeightLocation] = {}
 
     def visit(module: nn.Module, path: str, place: list[tuple[nn.Module, str]]) -> None:
@@ -172,6 +182,7 @@ def _weights_of(module: nn.Module, path: str) -> Iterator[tuple[str, bool]]:
 
 
 def _adds_methods(kind: type) -> bool:
+    """Whether a layer's subclass has behaviour of its own, which a factored layer would lose."""
     own = (base for base in kind.__mro__ if not base.__module__.startswith(_LIBRARY_LAYERS))
     members = ((name, value) for base in own for name, value in vars(base).items())
     return any(

@@ -50,6 +50,24 @@ def _matches(name: str, pattern: str) -> bool:
     return name == pattern or any(fnmatch.fnmatchcase(name, pattern + end) for end in ("", ".*"))
 
 
+def is_known_stack(location: WeightLocation, include: Patterns) -> bool:
+    """Whether its module's type, or the caller, says that a parameter is a stack of experts.
+
+    The caller says so with a pattern that ends in the parameter's own name.
+    """
+    module = location.module
+    if type(module).__module__.startswith("transformers."):
+        counts = (x for name, x in vars(module).items() if "experts" in name and type(x) is int)
+        if location.shape[0] in counts:
+            return True
+    patterns = [include] if isinstance(include, str) else include or ()
+    return any(
+        pattern.rpartition(".")[2] == location.attribute
+        and any(_matches(name, pattern) for name in location.names)
+        for pattern in patterns
+    )
+
+
 def memory_key(tensor: Tensor) -> tuple[object, ...]:
     """Equal for tensors that start at the same place in memory."""
     plain = type(tensor) in (Tensor, nn.Parameter) and not (tensor.is_meta or tensor.is_sparse)

@@ -72,6 +72,12 @@ def decompress(model: Model) -> Model:
     The outputs stay those of the compressed model. It can then be saved for, or exported to, a
     runtime that does not know torch_isvd.
 
+    Args:
+        model: a module with factored layers or parameters anywhere inside it.
+
+    Returns:
+        `model` itself. Each weight has its original shape, and is the product of its factors.
+
     Example:
         >>> from torch_isvd.nn import LowRankLinear
         >>> decompress(nn.Sequential(LowRankLinear(30, 20, rank=2)))[0]
@@ -81,16 +87,17 @@ def decompress(model: Model) -> Model:
         raise TypeError("a factored layer cannot be replaced in place; call its to_dense()")
     locations = [location for location in find_weights(model) if location.is_factored]
     for location in locations:
-        _check_bare(location)
+        _check_no_adapter(location)
     for location in locations:
         make_dense(location)
     return model
 
 
-def _check_bare(location: WeightLocation) -> None:
+def _check_no_adapter(location: WeightLocation) -> None:
     if any(hasattr(child, "base_layer") for child in location.module.children()):
         raise ValueError(
-            f"{location.names[0]} has adapters on its factors; merge them first with merge_and_unload()"
+            f"{location.names[0]} has adapters on its factors; merge them first with "
+            "merge_and_unload()"
         )
 
 
@@ -103,7 +110,7 @@ def _place(location: WeightLocation, module: nn.Module) -> None:
 class Swaps:
     """Installs factors in dense weights' places. If the `with` block fails, all is put back.
 
-    The dense weights wait on `store`, so that they need not stay in memory beside their factors.
+    The dense weights are kept in `store`, so they need not stay in memory beside their factors.
     """
 
     def __init__(self, store: TensorStore) -> None:

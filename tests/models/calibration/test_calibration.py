@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_isvd import CompressionWarning, compress
 
-from .models import MODELS, mlp, output_of
+from ..models import MODELS, failing_backward, mlp, output_of
 
 
 @pytest.mark.parametrize(
@@ -92,19 +92,6 @@ def test_a_small_output_is_not_sacrificed_to_a_large_one():
     assert pooler.rank > body.rank / 3
 
 
-def failing_backward(error):
-    class Failing(torch.autograd.Function):
-        forward = staticmethod(lambda context, x: x.clone())
-
-        @staticmethod
-        def backward(context, gradient):
-            raise error
-
-    model = mlp(30, 30, 30)
-    model.register_forward_hook(lambda module, inputs, output: Failing.apply(output))
-    return model
-
-
 def test_a_probe_that_fails_is_reported():
     options = {"ratio": 0.7, "calibration": [torch.randn(64, 30)]}
     with pytest.raises(torch.OutOfMemoryError, match="smaller batches"):
@@ -177,3 +164,36 @@ def test_a_good_result_is_quiet_and_the_report_accounts_for_every_large_paramete
     assert sum(x.parameters_before for x in rows) == report.parameters_before
     assert report.model_ratio == sum(map(torch.numel, model.parameters())) / 35300
     assert f"({report.model_ratio:.1%})" in str(report)
+
+
+class TakesFeatures(nn.Module):
+    """Like a SentenceTransformer, it takes one mapping, and returns it with more in it."""
+
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, input, **kwargs):
+        input["tokens"] = self.inner(input["input_ids"], input["attention_mask"])[0]
+        return input
+
+
+def test_a_model_that_takes_one_mapping_gets_it_whole_and_its_padding_is_found():
+    model, batch = MODELS["bert"]()
+    plain, options = copy.deepcopy(model.bert), {"rank": 4, "include": "*encoder", "refit": 1}
+    compress(plain, calibration=[batch] * 2, **options)
+    compress(TakesFeatures(model.bert), calibration=[batch | {"modality": "text"}] * 2, **options)
+    torch.testing.assert_close(output_of(model.bert, batch), output_of(plain, batch))
+    assert "tokens" not in batch
+
+
+def test_modes_are_restored_through_train():
+    class Switching(nn.Sequential):
+        def train(self, mode=True):
+            self.noise = 0.1 * mode
+            return super().train(mode)
+
+    model = nn.Sequential(Switching(*mlp(30, 30)), Switching(*mlp(30, 30))).train()
+    model[1].eval()
+    compress(model, rank=9, calibration=torch.randn(2, 99, 30).unbind(), refit=1)
+    assert [(x.noise, x.training, x[0].training) for x in model] == [(0.1, 1, 1), (0, 0, 0)]

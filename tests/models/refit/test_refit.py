@@ -2,24 +2,25 @@
 
 import copy
 import math
-from collections import Counter, deque
+from collections import deque
 
 import pytest
 import torch
+import transformers as hf
 from torch import nn
 
 from torch_isvd import CompressionWarning, compress
 from torch_isvd._models.calibration.batches import Batches
-from torch_isvd._models.calibration.variants import token_counts, with_other_tokens, with_variants
-from torch_isvd._models.refit import examples
+from torch_isvd._models.calibration.padding import Padding
+from torch_isvd._models.calibration.variants import TextVariants
+from torch_isvd._models.refit import examples, fit
 from torch_isvd._models.refit.blocks import block_error, find_blocks, recording
 from torch_isvd._models.refit.distance import distance, reference
 from torch_isvd._models.refit.natural_gradient import Factor, Fitted
 from torch_isvd._models.refit.stages import Together
 from torch_isvd._models.tensor_store import TensorStore
 
-from .models import MODELS, mlp, output_of
-from .test_calibration import failing_backward
+from ..models import MODELS, SIZES, failing_backward, mlp, output_of
 
 
 def network():
@@ -104,26 +105,31 @@ def test_divergence_is_accurate_however_small(noise):
     found = exact + noise * torch.randn(50, 60)
     p, q = (x.double().log_softmax(-1) for x in (exact, found))
     expected = nn.functional.kl_div(q, p, reduction="batchmean", log_target=True)
-    measured = distance(model, ((found,), {}), reference(model, ((exact,), {})))
+    masks = Padding(model, [], {}).of(((exact,), {}))
+    wanted, found = reference(model, ((exact,), {}), masks), found.requires_grad_()
+    measured = distance(model, ((found,), {}), masks, wanted)
+    slope = (q.exp() - p.exp()) / 50
+    assert (torch.autograd.grad(measured, found)[0] - slope).norm() < 0.05 * slope.norm()
+    measured = measured.detach()
     assert float(measured) == pytest.approx(float(expected), rel=1e-2)
 
 
 def test_text_is_varied_but_not_beside_other_inputs():
     generator = torch.Generator().manual_seed(0)
     model, ids = MODELS["llama"]()[0], torch.randint(60, (40, 50))
-    (changed,), _ = with_other_tokens(model, ((ids,), {}), Counter(), generator)
+    (changed,), _ = TextVariants(model, []).of(((ids,), {}), generator)
     special = (ids < 3) | (changed < 3)
     assert 0.07 < (changed != ids).float().mean() < 0.11
     assert torch.equal(changed[special], ids[special])
     with_picture = {"input_ids": ids, "pixel_values": torch.ones(3)}
-    assert with_other_tokens(model, ((), with_picture), Counter(), generator) is None
+    assert TextVariants(model, []).of(((), with_picture), generator) is None
 
 
 def test_rare_tokens_are_replaced_most():
     model, ids = MODELS["llama"]()[0], torch.randint(10, 60, (100, 100))
     ids[:, ::2] = 5  # Fifty times as common as any other, so replaced a seventh as often.
     batch, generator = ((ids,), {}), torch.Generator().manual_seed(0)
-    (changed,), _ = with_other_tokens(model, batch, token_counts(model, [batch]), generator)
+    (changed,), _ = TextVariants(model, [batch]).of(batch, generator)
     common, rare = ((changed != ids)[:, start::2].sum() for start in (0, 1))
     assert 5 < rare / common < 10
 
@@ -131,7 +137,8 @@ def test_rare_tokens_are_replaced_most():
 def test_calibration_sees_each_batch_and_the_same_variant_in_every_round():
     model, ids = MODELS["llama"]()[0], torch.randint(3, 60, (2, 20, 50))
     batches = Batches(model, ids.unbind(), TensorStore(math.inf))
-    first, again = ([x for (x,), _ in with_variants(model, batches)] for _ in range(2))
+    variants = TextVariants(model, batches)
+    first, again = ([x for (x,), _ in variants.interleaved(batches)] for _ in range(2))
     assert torch.equal(torch.stack(first), torch.stack(again))
     assert torch.equal(torch.stack(first[::2]), ids)
     assert 0.15 < (torch.stack(first[1::2]) != ids).float().mean() < 0.22
@@ -193,7 +200,8 @@ def test_blocks_are_the_members_of_the_outermost_lists():
 
 def test_block_error_is_relative_to_each_real_token():
     model, batch = MODELS["llama"]()
-    with torch.no_grad(), recording(model, {"0": model.model.layers[0]}, ((), batch)) as found:
+    masks = Padding(model, [], {}).of(((), batch))
+    with torch.no_grad(), recording({"0": model.model.layers[0]}, masks) as found:
         exact = model(**batch, output_hidden_states=True).hidden_states[1]
     output = exact + 0.01 * torch.randn_like(exact)
     errors = ((output - exact).norm(dim=-1) / exact.norm(dim=-1)) ** 2
@@ -235,6 +243,34 @@ def test_outputs_of_blocks_are_kept_only_up_to_a_limit(monkeypatch):
     monkeypatch.setattr(examples, "_ALWAYS_KEPT", 0)
     model, store = tower(), TensorStore(math.inf)
     batches = Batches(model, torch.randn(8, 512, 16).unbind(), store)
-    _, (made,) = examples.make_examples(model, dict(model.named_children()), batches, 1, store)
+    blocks, helpers = (
+        dict(model.named_children()),
+        (Padding(model, [], {}), TextVariants(model, [])),
+    )
+    _, (made,) = examples.make_examples(model, blocks, batches, *helpers, 1, 1, store)
     # Four times the weights is 136 kB, and each batch's outputs take 66 kB.
     assert [bool(example.blocks) for example in made] == [True] * 3 + [False] * 4
+
+
+@pytest.mark.filterwarnings("error:the (model is|refit)")
+def test_model_with_a_cache_deep_inside_is_refitted():
+    text = SIZES | {"model_type": "llama"}
+    vision = SIZES | {"model_type": "clip_vision_model", "image_size": 8, "patch_size": 4}
+    config = hf.LlavaConfig(text_config=text, vision_config=vision, image_token_index=59)
+    ids = torch.cat([torch.full((4, 4), 59), torch.randint(3, 59, (4, 12))], 1)
+    batch = {"input_ids": ids, "pixel_values": torch.randn(4, 3, 8, 8)}
+    model = hf.LlavaForConditionalGeneration(config)
+    before, after = compress(model, ratio=0.5, calibration=[batch] * 3, refit=2).refit_errors
+    assert after < before
+
+
+def test_head_is_not_run_for_the_blocks(monkeypatch):
+    """The number of times that it runs on each batch must not grow with each pass."""
+    monkeypatch.setattr(fit, "_WORTHWHILE", math.inf)
+    runs = []
+    for passes in (1, 3):
+        (model, batch), calls = MODELS["llama"](), []
+        model.lm_head.register_forward_hook(lambda *call, calls=calls: calls.append(1))
+        compress(model, rank=6, calibration=[batch] * 4, refit=passes, include="model.layers")
+        runs.append(len(calls))
+    assert runs[1] - runs[0] == 2  # The held-out batch, after each pass.
