@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._linalg.differentiable import matmul
 from .._support.checks import broadcasts_to
 from .._support.precision import working_dtype
 from .foreign import to_torch
@@ -41,7 +42,7 @@ def _broadcast(M: Tensor) -> Operator:
     """Products with M as if its single row or column were repeated, and without repeating it."""
 
     def multiply(matrix: Tensor, X: Tensor) -> Tensor:
-        return matrix @ (X.sum(-2, keepdim=True) if matrix.shape[-1] == 1 else X)
+        return matmul(matrix, X.sum(-2, keepdim=True) if matrix.shape[-1] == 1 else X)
 
     return Operator(
         M.shape,

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from .._derivative.levels import zero_level
 from .._linalg.blocks import eps, identity_like, magnitude
+from .._linalg.differentiable import matmul, qr_basis
 from .._linalg.phases import fix_phases
 from .._support.checks import check_dtype
 from .._support.precision import working_dtype
-from .._support.transforms import may_be_differentiated, traceable_precision
+from .._support.transforms import may_be_differentiated
 from .foreign import to_dense
 from .means import subtract_means
 from .operator import Operator
@@ -49,10 +50,16 @@ class Product(Operator):
         self.dtype, self.device = torch.promote_types(B.dtype, C.dtype), B.device
 
     def matmul(self, X: Tensor) -> Tensor:
-        return self.B.to(self.dtype) @ (self.C.to(self.dtype) @ X)
+        return _times(self.B.to(self.dtype), self.C.to(self.dtype), X)
 
     def rmatmul(self, Y: Tensor) -> Tensor:
-        return self.C.to(self.dtype).mH @ (self.B.to(self.dtype).mH @ Y)
+        return _times(self.C.to(self.dtype).mH, self.B.to(self.dtype).mH, Y)
+
+
+def _times(first: Tensor, second: Tensor, X: Tensor) -> Tensor:
+    if X.ndim == 1:
+        return _times(first, second, X[:, None])[..., 0]
+    return matmul(first, matmul(second, X))
 
 
 class Reduced:
@@ -65,10 +72,9 @@ class Reduced:
         dtype = working_dtype(A.dtype)
         B, self.C = A.B.to(dtype), A.C.to(dtype)
         self.B = subtract_means(B) if center else B
-        with traceable_precision(A.device):
-            self.left, first = _factorize(self.B, rank)
-            self.right, second = _factorize(self.C.mH, rank)
-            self.small = first @ second.mH
+        self.left, first = _factorize(self.B, rank)
+        self.right, second = _factorize(self.C.mH, rank)
+        self.small = matmul(first, second.mH)
         self.tol = eps(B) ** 0.75  # Close to rounding, with room for it to grow with the size.
 
     def lift(self, W: Tensor, S: Tensor, Zh: Tensor) -> tuple[Tensor, Tensor]:
@@ -77,26 +83,26 @@ class Reduced:
         return fix_phases(U.mH, Vh)
 
     def lift_subspaces(self, W: Tensor, core: Tensor, Zh: Tensor) -> tuple[Tensor, Tensor]:
-        """The same for a core that is diagonal in value only."""
+        """The same for a core whose value is diagonal, and whose derivative is not."""
         return self._lift(W, core.diagonal(dim1=-2, dim2=-1).real, Zh)
 
     @staticmethod
     def product(U: Tensor, core: Tensor, Vh: Tensor) -> Tensor:
-        with traceable_precision(U.device):
-            return U @ core @ Vh
+        return matmul(U, core, Vh)
 
     def _lift(self, W: Tensor, S: Tensor, Zh: Tensor) -> tuple[Tensor, Tensor]:
-        with traceable_precision(W.device):
-            U, Vh = self.left @ W, Zh @ self.right.mH
-            if not may_be_differentiated(self.small):
-                return U, Vh
-            # A basis that is held constant misses the part of du = dA v / σ that lies outside it.
-            # These terms are zero in value, and supply that part.
-            S = S.detach()
-            divisor = torch.where(zero_level(S) < S, S, torch.inf)[..., None, :]
-            dU = _change_outside(self.left, self.B @ ((self.C @ Vh.mH).detach() / divisor))
-            dV = _change_outside(self.right, self.C.mH @ ((self.B.mH @ U).detach() / divisor))
-            return U + dU, Vh + dV.mH
+        U, Vh = matmul(self.left, W), matmul(Zh, self.right.mH)
+        if not may_be_differentiated(self.small):
+            return U, Vh
+        # A basis that is held constant misses the part of du = dA v / σ that lies outside it.
+        # These terms are zero in value, and supply that part.
+        S = S.detach()
+        divisor = torch.where(zero_level(S) < S, S, torch.inf)[..., None, :]
+        to_U = matmul(self.C.detach(), Vh.detach().mH) / divisor
+        to_V = matmul(self.B.detach().mH, U.detach()) / divisor
+        dU = _change_outside(self.left, matmul(self.B, to_U))
+        dV = _change_outside(self.right, matmul(self.C.mH, to_V))
+        return U + dU, Vh + dV.mH
 
 
 def _factorize(factor: Tensor, width: int) -> tuple[Tensor, Tensor]:
@@ -111,15 +117,15 @@ def _factorize(factor: Tensor, width: int) -> tuple[Tensor, Tensor]:
     if not may_be_differentiated(factor):
         return Q, R[..., :columns]
     if max(width, 1) <= columns < rows:
-        R = R / magnitude(R, (-2, -1))
-        inverse = torch.linalg.solve_triangular(R, identity_like(R), upper=True)
-        # The derivative then keeps at least half of its digits.
+        unit = magnitude(R, (-2, -1))
+        inverse = torch.linalg.solve_triangular(R / unit, identity_like(R), upper=True)
+        # Below this condition number, the derivative keeps at least half of its digits.
         independent = inverse.abs().amax((-2, -1), keepdim=True) < eps(R) ** -0.5
-        Q = torch.linalg.qr(torch.where(independent, factor, Q)).Q
-    return Q, Q.mH @ factor
+        Q = qr_basis(torch.where(independent, factor / unit, Q))
+    return Q, matmul(Q.mH, factor)
 
 
 def _change_outside(basis: Tensor, columns: Tensor) -> Tensor:
     """Zero, with the derivative of the part of `columns` outside `basis`."""
-    outside = columns - basis @ (basis.mH @ columns)
+    outside = columns - matmul(basis, matmul(basis.mH, columns))
     return outside - outside.detach()
