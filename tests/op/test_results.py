@@ -9,7 +9,7 @@ from torch.autograd import gradcheck
 
 from testkit.kinds import as_operator
 from testkit.matrices import decaying, randn
-from torch_isvd import Product, isvd, isvd_ex, pca, truncate, uncertainty, update
+from torch_isvd import Product, downdate, isvd, isvd_ex, pca, truncate, uncertainty
 
 CALLS = [isvd, isvd_ex, pca, uncertainty, lambda A, rank: truncate(A, max_rank=rank)]
 
@@ -58,4 +58,4 @@ def test_what_a_pca_result_cannot_do():
     with pytest.raises(ValueError, match="2 components"):
         pca(X, 2).inverse_transform(X)
     with pytest.raises(TypeError, match="another mean"):
-        update(pca(X, 2), rows=X)
+        downdate(pca(X, 2), rows=[0])

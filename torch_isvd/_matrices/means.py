@@ -19,8 +19,13 @@ class Means(NamedTuple):
     """Column means as the sum of two `(*, 1, n)` terms, to be subtracted one after the other."""
 
     shift: Tensor
-    """The first row. It has no derivative, since the sum does not depend on it."""
+    """A row near the means, such as the first."""
     rest: Tensor
+
+    def rounded(self) -> tuple[Tensor, Tensor]:
+        """The `(*, n)` sum, and the error of rounding it, which has no derivative."""
+        mean = self.shift + self.rest
+        return mean[..., 0, :], (self.rest - (mean - self.shift)).detach()[..., 0, :]
 
 
 def dense_means(A: Tensor) -> Means:
@@ -32,7 +37,7 @@ def dense_means(A: Tensor) -> Means:
 
 def subtract_means(A: Tensor) -> Tensor:
     """A copy of a dense `(*, m, n)` tensor with its column means subtracted, differentiably."""
-    shifted = A - A[..., :1, :].detach()
+    shifted = A - A[..., :1, :]
     return shifted - shifted.mean(-2, keepdim=True)
 
 

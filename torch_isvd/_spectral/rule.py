@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -129,7 +128,7 @@ class Rule:
     def spectrum(self, S: Tensor, ceiling: Tensor | None = None) -> KnownValues:
         """A matrix that is not finite counts as zero."""
         values, unseen, zero = on_host(S), self.count - S.shape[-1], zero_share(S)
-        unit = np.where(values[:, :1] >= torch.finfo(S.dtype).tiny, values[:, :1], np.inf)
+        unit = np.where(values[:, :1] > 0, values[:, :1], np.inf)
         values, unit = values / unit, np.where(unit < np.inf, unit, 1)
         values = np.where(values > zero, values, 0)
         top = values[:, -1:] * (unseen > 0)

@@ -1,6 +1,6 @@
 """The truncated SVD whose rank comes from the singular values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -9,6 +9,8 @@ from torch import Tensor
 
 from .._derivative.levels import SINGLE_TIE, tie_share
 from .._matrices.foreign import per_matrix, to_torch
+from .._matrices.means import Means
+from .._matrices.norms import frobenius_norm
 from .._matrices.operator import Operator
 from .._matrices.product import Product
 from .._op.api import STRICT, triplets
@@ -17,6 +19,7 @@ from .._op.dispatch import is_dtensor
 from .._support.checks import check_count, check_number
 from .._support.precision import working_dtype
 from .._support.transforms import values_are_readable
+from .rule import on_host
 from .search import make_rule, search
 
 
@@ -31,6 +34,11 @@ class Truncation:
         rank: `(*)`, int64; how many triplets each matrix keeps.
         discarded: `(*)`; the share of Σσ² that is lost. It has no gradient, and is NaN for an
             operator whose `frobenius_norm` would be needed and was not given.
+
+    Example:
+        >>> result = truncate(torch.diag(torch.tensor([3.0, 2.0, 1.0])), atol=1.5)
+        >>> result.U.shape, result.rank
+        (torch.Size([3, 2]), tensor(2))
     """
 
     U: Tensor
@@ -64,6 +72,10 @@ def truncate(
         frobenius_norm: that of an operator, which `energy` and `discarded` need.
         options: those of `isvd`. The rank of `init` is also the first guess at the rank.
 
+    Returns:
+        A `Truncation`: `U (*, m, k)`, `S (*, k)` and `Vh (*, k, n)` at the batch's largest rank k,
+        and each matrix's own `rank (*)` and `discarded (*)` share of Σσ².
+
     Example:
         >>> result = truncate(torch.diag(torch.tensor([4.0, 2.0, 2.0, 1.0])), energy=0.7)
         >>> result.S, result.rank, result.discarded
@@ -81,11 +93,7 @@ def _truncate(
     check_call(A, 0, options)
     if is_dtensor(A):
         raise TypeError("truncate does not take a DTensor; call isvd, or pass A.full_tensor()")
-    if not values_are_readable(A.device):
-        raise RuntimeError(
-            "truncate reads the singular values to choose its shapes, which vmap, export and meta "
-            "tensors do not allow; pass the whole batch in one call, or use isvd"
-        )
+    require_readable_values("truncate", A.device)
     if all(criterion is None for criterion in (energy, rtol, atol, max_rank)):
         raise ValueError("truncate needs at least one of energy, rtol, atol and max_rank")
     energy = None if energy is None else check_number("energy", energy, at_most=1.0)
@@ -108,10 +116,39 @@ def _truncate(
     lost = np.take_along_axis(losses, ranks, 1) / np.where(losses[:, :1] == 0, 1, losses[:, :1])
     rank = torch.as_tensor(ranks, device=S.device).view(A.shape[:-2])
     discarded = torch.as_tensor(lost, dtype=S.dtype, device=S.device).view(A.shape[:-2])
-    if (widest := int(ranks.max())) < S.shape[-1]:
-        U, S, Vh = U[..., :widest].contiguous(), S[..., :widest], Vh[..., :widest, :].contiguous()
-    S = torch.where(torch.arange(widest, device=S.device) < rank[..., None], S, 0)
+    U, S, Vh = _leading(U, S, Vh, int(ranks.max()))
+    S = torch.where(torch.arange(S.shape[-1], device=S.device) < rank[..., None], S, 0)
     return Truncation(U, S, Vh, rank, discarded)
+
+
+def require_readable_values(caller: str, device: torch.device) -> None:
+    """Raise where the singular values cannot decide a result's shape."""
+    if not values_are_readable(device):
+        raise RuntimeError(
+            f"{caller} reads the singular values to choose its shapes, which vmap, export and meta "
+            "tensors do not allow; pass the whole batch in one call, or give a fixed rank"
+        )
+
+
+def centered_by_energy(
+    A: Tensor | Product, means: Means | None, energy: float, limit: int | None, options: Keywords
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The fewest triplets that hold this share of Σσ² in every matrix of `A - means`."""
+    request = STRICT._replace(center=means is not None)
+    if 0 in A.shape or limit == 0:
+        return triplets(A, 0, options, request)
+    rule = make_rule(A, limit, None, energy=energy, tie=_tie(A, options.get("tol")))
+    if means is not None and isinstance(A, Tensor):
+        with torch.no_grad():
+            rule = replace(rule, norm=on_host(frobenius_norm(A, means)[..., None]))
+    (U, S, Vh, *_), _, ranks = search(A, rule, options, request)
+    return _leading(U, S, Vh, int(ranks.max()))
+
+
+def _leading(U: Tensor, S: Tensor, Vh: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
+    if rank == S.shape[-1]:
+        return U, S, Vh
+    return U[..., :rank].contiguous(), S[..., :rank].contiguous(), Vh[..., :rank, :].contiguous()
 
 
 def _checked_norm(A: Tensor | Operator, norm: Any, *, is_needed: bool) -> Tensor | None:

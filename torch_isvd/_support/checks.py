@@ -36,6 +36,13 @@ def check_number(
     return number
 
 
+def check_flag(name: str, value: object) -> bool:
+    """Return `value` if it is True or False."""
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return value
+
+
 def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
     # PyTorch 2.9 cannot compile a `zip` of unequal lengths.
     extra = len(target) - len(shape)
