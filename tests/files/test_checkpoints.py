@@ -39,6 +39,19 @@ def test_lazy_and_whole_reading_give_what_was_saved(write, tmp_path):
     assert list(Checkpoint(tmp_path / "a")) == ["2.weight", "10.weight", "steps"]
 
 
+@pytest.mark.parametrize(
+    "beside", [{}, {"optimizer": [torch.ones(9)]}, {"x": [[[[torch.ones(9)]]]]}]
+)
+def test_views_in_a_pytorch_file_are_read_from_their_own_bytes(beside, tmp_path):
+    whole, wave = torch.randn(6, 4), torch.randn(3, dtype=torch.complex64)
+    state = {"whole": whole, "part": whole[2:5], "turned": whole.T, "conjugate": wave.conj()}
+    torch.save(beside | {"state_dict": state}, tmp_path / "a")
+    checkpoint = Checkpoint(tmp_path / "a")
+    torch.testing.assert_close(dict(checkpoint), state, rtol=0, atol=0)
+    # A tensor that is read, and not mapped, leaves no pages behind. The deep list hides a storage.
+    assert (checkpoint["part"] is not checkpoint["part"]) == ("x" not in beside)
+
+
 @pytest.mark.parametrize("shard", ["../other", "{outside}/other", "link/other", "sub/../../other"])
 def test_shard_outside_the_folder(shard, tmp_path):
     (tmp_path / "model/sub").mkdir(parents=True)

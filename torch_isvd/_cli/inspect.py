@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from .._files.checkpoints import Checkpoint
+from .._matrices.norms import frobenius_norm
 from .._models.report import format_table
 from .._op.api import isvdvals
 from .._support.atomic import atomic_path, refuse_overwrite
@@ -18,7 +19,6 @@ from .options import add_device
 from .sources import add_source_arguments, inputs_of, selected_weights
 from .spectra_plot import check_plot, plot_spectra
 
-_ROWS_AT_ONCE = 1024  # So that no whole weight is copied into double precision.
 _KEY = """\
 energy  how much of the weight (its sum of squares) two factors of that rank keep
 size    their parameters as a share of the weight's; at 100% or more, nothing is saved
@@ -64,8 +64,7 @@ def _describe(name: str, weight: Tensor, ranks: list[int]) -> dict[str, Any]:
     values = isvdvals(matrix, min(ranks[-1], *matrix.shape)).tolist() if finite else []
     scale = max(values, default=0.0) or 1.0  # Unscaled squares could overflow or vanish.
     squares = [(value / scale) ** 2 for value in values]
-    parts = matrix.split(_ROWS_AT_ONCE)
-    total = sum(float((part.cpu().abs().double() / scale).square().sum()) for part in parts)
+    total = (float(frobenius_norm(matrix)) / scale) ** 2 if finite else 0.0
     kept = [
         {
             "rank": rank,

@@ -22,6 +22,8 @@ _MODEL_NAMES = (
     *("model.safetensors", "model.safetensors.index.json"),
     *("pytorch_model.bin", "pytorch_model.bin.index.json"),
 )
+# Beside one of these, other files with the same extension are variants or other things.
+_USUAL_STEMS = ("model", "pytorch_model", "diffusion_pytorch_model")
 
 
 class Checkpoint(Mapping[str, Tensor]):
@@ -31,21 +33,17 @@ class Checkpoint(Mapping[str, Tensor]):
         self.path, self.files = path, checkpoint_files(path)
         self.outline: dict[str, Tensor] = {}
         """Every tensor's shape and dtype, as a tensor on the meta device, in order of name."""
-        self._places: dict[str, tensors.Entry | Tensor | Path] = {}
+        self._places: dict[str, tensors.Entry | Tensor] = {}
         for file in self.files:
-            part = _open(file)
+            part = _open(file, lazily=True)
             _refuse_repeats(path, self.outline, part)
-            # A mapped file is opened again for each tensor, or all its pages would stay resident.
-            is_mapped = not tensors.is_safetensors(file) and tensors.can_be_mapped(file)
             for name, stored in part.items():
                 self.outline[name] = torch.empty(stored.shape, dtype=stored.dtype, device="meta")
-                self._places[name] = file if is_mapped else stored
+                self._places[name] = stored
         self.outline = {name: self.outline[name] for name in sorted(self, key=_natural_order)}
 
     def __getitem__(self, name: str) -> Tensor:
-        place = self._places[name]
-        stored = _open(place)[name] if isinstance(place, Path) else place
-        return tensors.plain(self.path, _loaded(stored))
+        return tensors.plain(self.path, _loaded(self._places[name]))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.outline)
@@ -68,11 +66,13 @@ def read_state(path: Path) -> dict[str, Tensor]:
 
 def checkpoint_files(path: Path) -> list[Path]:
     """The files of a checkpoint given as a file, the index of its shards, or a folder."""
+    if (path / "model_index.json").is_file() and not any(path.glob("*.safetensors")):
+        raise ValueError(f"{path} is a diffusers pipeline; name one model in it, such as its unet")
     if path.is_dir():
         preferred = _MODEL_NAMES if (path / "config.json").is_file() else ()
         for pattern in (*preferred, *_PATTERNS):
             if found := sorted(file for file in path.glob(pattern) if not file.is_dir()):
-                usual = [file for file in found if file.stem in ("model", "pytorch_model")]
+                usual = [file for file in found if file.stem in _USUAL_STEMS]
                 return [shard for file in usual or found for shard in checkpoint_files(file)]
         raise FileNotFoundError(f"{path} holds no safetensors or PyTorch weights")
     if not path.exists():
@@ -110,12 +110,12 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
-def _open(file: Path) -> Mapping[str, tensors.Entry | Tensor]:
+def _open(file: Path, *, lazily: bool = False) -> Mapping[str, tensors.Entry | Tensor]:
     if tensors.is_safetensors(file):
         return tensors.safetensors_entries(file)
     if not tensors.is_torch_file(file):
         raise ValueError(f"{file} is neither safetensors nor a file that torch.save wrote")
-    state = tensors.load_torch_file(file)
+    state = content = tensors.load_torch_file(file)
     for key in ("state_dict", "model_state_dict", "model"):  # Training checkpoints nest it.
         if isinstance(state, Mapping) and isinstance(state.get(key), Mapping):
             state = state[key]
@@ -124,7 +124,8 @@ def _open(file: Path) -> Mapping[str, tensors.Entry | Tensor]:
     for name, value in state.items():
         if not (isinstance(name, str) and isinstance(value, Tensor)):
             raise ValueError(f"{file} is not a state dict: {name!r} is a {type(value).__name__}")
-    return {name: tensor.detach() for name, tensor in state.items()}
+    state = {name: tensor.detach() for name, tensor in state.items()}
+    return state | tensors.torch_entries(file, content, state) if lazily else state
 
 
 def _loaded(stored: tensors.Entry | Tensor) -> Tensor:

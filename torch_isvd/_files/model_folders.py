@@ -1,5 +1,7 @@
-"""Folders that transformers saved. Code in one is run only if the caller trusts it."""
+"""Folders that transformers or diffusers saved. Code in one is run only if the caller trusts it."""
 
+import importlib
+import inspect
 import warnings
 from pathlib import Path
 from typing import Any
@@ -7,7 +9,7 @@ from typing import Any
 import torch
 
 from .._support.extras import require
-from .checkpoints import Checkpoint, read_json, shards_of
+from .checkpoints import Checkpoint, checkpoint_files, read_json, shards_of
 from .guards import check_fits
 
 _MOST_SHARED_LAYERS = 1000  # Layers can share their tensors, but no model has this many that do.
@@ -20,18 +22,23 @@ def is_transformers_folder(path: Path) -> bool:
     return is_likely and "model_type" in read_json(config)
 
 
-def empty_model(folder: Path, *, trust_remote_code: bool = False) -> Any:
-    """The model on the meta device, once its sizes have been checked against its files."""
+def empty_model(
+    folder: Path, checkpoint: Checkpoint | None = None, *, trust_remote_code: bool = False
+) -> Any:
+    """The model on the meta device, once its sizes have been checked against its files.
+
+    If `checkpoint` is the folder's weights, they are not opened a second time.
+    """
     transformers = require("transformers", "transformers")
     for index in folder.glob("*.index.json"):  # transformers may prefer another index than we do.
         shards_of(index)
-    checkpoint, settings = Checkpoint(folder), read_json(folder / "config.json")
+    if checkpoint is None or checkpoint.files != checkpoint_files(folder):
+        checkpoint = Checkpoint(folder)
+    settings = read_json(folder / "config.json")
     if not trust_remote_code:
         _refuse_code(folder, settings, transformers)
     config = transformers.AutoConfig.from_pretrained(folder, **_keywords(trust_remote_code))
-    layers = getattr(config, "num_hidden_layers", 0)
-    if isinstance(layers, int) and layers > max(len(checkpoint), _MOST_SHARED_LAYERS):
-        raise ValueError(f"{folder} has too few weights for the {layers} layers in its config.json")
+    _check_depth(folder, getattr(config, "num_hidden_layers", 0), checkpoint)
     kind = _model_class(config, transformers, trust_remote_code)
     with torch.device("meta"):
         if issubclass(kind, transformers.PreTrainedModel):
@@ -46,6 +53,26 @@ def empty_model(folder: Path, *, trust_remote_code: bool = False) -> Any:
             f"but its weights take only {stored:,} bytes"
         )
     return model
+
+
+def empty_diffusers_model(folder: Path, checkpoint: Checkpoint) -> Any:
+    """The model on the meta device; `None` unless diffusers can be imported and has its class."""
+    config = folder / "config.json"
+    if not (config.is_file() and b'"_class_name"' in config.read_bytes()):
+        return None
+    try:
+        diffusers = importlib.import_module("diffusers")
+    except ImportError:
+        return None
+    settings = read_json(config)
+    model_class: Any = getattr(diffusers, str(settings.get("_class_name")), None)
+    if not (inspect.isclass(model_class) and issubclass(model_class, diffusers.ModelMixin)):
+        return None
+    for key, value in settings.items():
+        if "layers" in key:
+            _check_depth(folder, value, checkpoint)
+    with torch.device("meta"):
+        return model_class.from_config(settings)
 
 
 def read_model(folder: Path, *, trust_remote_code: bool = False) -> Any:
@@ -76,6 +103,12 @@ def read_model(folder: Path, *, trust_remote_code: bool = False) -> Any:
 def read_tokenizer(folder: Path, *, trust_remote_code: bool = False) -> Any:
     auto = require("transformers", "transformers").AutoTokenizer
     return auto.from_pretrained(folder, **_keywords(trust_remote_code))
+
+
+def _check_depth(folder: Path, layers: Any, checkpoint: Checkpoint) -> None:
+    """Even on the meta device, a damaged count of layers could use up the memory."""
+    if isinstance(layers, int) and layers > max(len(checkpoint), _MOST_SHARED_LAYERS):
+        raise ValueError(f"{folder} has too few weights for the {layers} layers in its config.json")
 
 
 def _keywords(trust_remote_code: bool) -> dict[str, bool]:

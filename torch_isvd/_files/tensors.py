@@ -3,6 +3,8 @@
 import json
 import pickle
 import re
+import struct
+import sys
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -19,6 +21,8 @@ from .guards import check_fits, damage_reported, first_bytes
 
 ZIP_MAGIC = b"PK\x03\x04"
 
+# What comes before a zip record. It ends with the lengths of two fields that follow it.
+_ZIP_HEADER = struct.Struct("<26xHH")
 _LONGEST_HEADER = 100_000_000  # The limit that the safetensors format sets.
 _DEEPEST_NESTING = 4  # Deeper than any training checkpoint; a pickle can contain itself.
 _DTYPES = {
@@ -38,9 +42,9 @@ _DTYPES = {
 
 @dataclass(frozen=True)
 class Entry:
-    """A tensor in a safetensors file.
+    """Where the bytes of a contiguous tensor are in a file.
 
-    The library reads through a memory map whose pages stay resident, so plain reads are used.
+    safetensors and PyTorch read through a memory map whose pages stay resident; this does not.
     """
 
     path: Path
@@ -105,7 +109,38 @@ def safetensors_entries(path: Path) -> dict[str, Entry]:
     }
 
 
-def can_be_mapped(path: Path) -> bool:
+def torch_entries(path: Path, content: Any, state: Mapping[str, Tensor]) -> dict[str, Entry]:
+    """Where the contiguous tensors of `state` are in `path`, from which `content` was loaded.
+
+    The storages of a mapped file are as far apart in memory as their records are in the file. If
+    that does not show where they are, the result is empty.
+    """
+    if not _can_be_mapped(path) or sys.byteorder != "little":
+        return {}
+    offsets = []
+    with path.open("rb") as file:
+        for member in zip_members(path):
+            if member.filename.endswith("/byteorder") and member.file_size != len("little"):
+                return {}
+            if member.file_size and member.filename.split("/")[-2:-1] == ["data"]:
+                file.seek(member.header_offset)
+                lengths = _ZIP_HEADER.unpack(file.read(_ZIP_HEADER.size))
+                offsets.append(file.tell() + sum(lengths))
+    storages = [x.untyped_storage() for _, x in named_tensors(content) if x.layout == torch.strided]
+    addresses = sorted({storage.data_ptr() for storage in storages if storage.nbytes()})
+    shifts = {address - offset for address, offset in zip(addresses, sorted(offsets), strict=False)}
+    if len(addresses) != len(offsets) or len(shifts) != 1:
+        return {}
+    entries, shift, names = {}, shifts.pop(), {dtype: name for name, dtype in _DTYPES.items()}
+    for key, x in state.items():
+        is_plain = x.layout == torch.strided and x.dtype in names and not x.is_conj()
+        if is_plain and x.numel() and x.is_contiguous() and not x.is_neg():
+            start = x.data_ptr() - shift
+            entries[key] = Entry(path, tuple(x.shape), names[x.dtype], start, start + x.nbytes)
+    return entries
+
+
+def _can_be_mapped(path: Path) -> bool:
     """Whether `load_torch_file` maps this file, so that only the parts in use take memory."""
     # PyTorch maps only by name, and takes a file so named for safetensors.
     if not first_bytes(path).startswith(ZIP_MAGIC) or path.suffix == ".safetensors":
@@ -115,7 +150,7 @@ def can_be_mapped(path: Path) -> bool:
 
 def load_torch_file(path: Path) -> Any:
     """What `torch.save` wrote, on the CPU, without running any code from the file."""
-    mapped = can_be_mapped(path)
+    mapped = _can_be_mapped(path)
     if not first_bytes(path).startswith(ZIP_MAGIC):
         old_torch_files.check_sizes(path)
     elif not mapped:

@@ -55,6 +55,19 @@ def atomic_folder(path: Path) -> Iterator[Path]:
         shutil.rmtree(temporary, ignore_errors=True)
 
 
+@contextlib.contextmanager
+def new_folder(path: Path) -> Iterator[None]:
+    """Make the folder `path` if it is missing, and remove it again if the block leaves it empty."""
+    is_new = not path.exists()
+    with _failure_named(path):
+        _target(path).mkdir(exist_ok=True)
+    try:
+        yield
+    finally:
+        if is_new and not any(path.iterdir()):
+            _target(path).rmdir()
+
+
 def refuse_overwrite(output: Path, *inputs: Path | None) -> None:
     """Raise if writing `output` would replace one of `inputs`, through a link too."""
     for source in filter(None, inputs):

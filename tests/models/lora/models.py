@@ -59,6 +59,14 @@ def adapted(model, targets, **settings):
     return result
 
 
+def nudged(model, *endings):
+    tuned = copy.deepcopy(model)
+    for name, parameter in tuned.named_parameters():
+        if name.endswith(endings):
+            parameter.data += 0.1 * torch.randn_like(parameter)
+    return tuned
+
+
 def loaded(model, folder):
     return peft.PeftModel.from_pretrained(copy.deepcopy(model), folder)
 

@@ -2,6 +2,7 @@
 
 import copy
 import weakref
+from unittest import mock
 
 import pytest
 import torch
@@ -18,6 +19,7 @@ from .models import (
     least_error,
     llama,
     loaded,
+    nudged,
     output_of,
     report_of,
     vit,
@@ -45,14 +47,6 @@ def command(tmp_path):
         return "extract-lora", tmp_path / "base", tmp_path / "tuned", "-o", tmp_path / "out"
 
     return prepare
-
-
-def nudged(model, *endings):
-    tuned = copy.deepcopy(model)
-    for name, parameter in tuned.named_parameters():
-        if name.endswith(endings):
-            parameter.data += 0.1 * torch.randn_like(parameter)
-    return tuned
 
 
 @pytest.mark.parametrize(
@@ -98,7 +92,7 @@ def test_change_to_a_tied_embedding_reaches_the_head(command, tmp_path):
 
 def test_losses_and_what_is_left_out_are_reported(command, tmp_path):
     tuned = nudged(base := Mixed(), "line.weight", "line.bias", "plane.weight")
-    words = *command(base, tuned), "--rank", 2, "--exclude", "plane"
+    words = *command(base, tuned), "--rank", 2, "--exclude", "plane", "--factors-only"
     with pytest.warns(UserWarning, match="leaves out 2 changed tensors"):
         report = report_of(*words)
     change = (tuned.line.weight - base.line.weight).detach().double().flatten(1)
@@ -122,6 +116,38 @@ def test_change_finer_than_the_base_precision_is_kept(command):
     assert [x["name"] for x in report_of(*command(base, tuned), "--rank", 2)["layers"]] == ["head"]
 
 
+@pytest.mark.parametrize(
+    ("size", "flags", "amount"),
+    [
+        (3e-6, ("--rank", 2), "mostly"),
+        (1e-4, ("--energy", 0.999), "partly"),
+        (1e-2, ("--energy", 0.99), None),
+    ],
+)
+@pytest.mark.parametrize("stored", [torch.bfloat16, torch.float32])
+def test_rounding_to_bfloat16_is_told_from_the_change(size, flags, amount, stored, command):
+    tuned = copy.deepcopy(base := torch.nn.Sequential(torch.nn.Linear(200, 200, bias=False)))
+    exact = tuned[0].weight.data = base[0].weight + size * torch.randn(200, 2) @ torch.randn(2, 200)
+    rounded = tuned.bfloat16().to(stored)[0].weight.float()
+    share = (rounded - exact).square().sum() / (rounded - base[0].weight).square().sum()
+    report = report_of(*command(base, tuned), *flags)
+    assert report["layers"][0]["rounding"] == pytest.approx(share.item(), rel=0.2)
+    said = [note.split(" rounding to bfloat16")[0].split()[-1] for note in report["notes"]]
+    assert said == ([amount] if amount else [])
+
+
+def test_bin_checkpoint_is_unpickled_once(command, monkeypatch):
+    def save(model, path):
+        model.config.architectures = [type(model).__name__]
+        model.config.save_pretrained(path)
+        torch.save(model.state_dict(), path / "pytorch_model.bin")
+
+    words = command(base := llama(), nudged(base, "q_proj.weight"), save)
+    with mock.patch("torch.load", wraps=torch.load) as load:
+        assert len(report_of(*words, "--rank", 2)["layers"]) == 2
+    assert load.call_count == 2
+
+
 def test_kind_can_be_stated(command, tmp_path):
     base = torch.nn.Sequential(torch.nn.Embedding(40, 4))
     with pytest.warns(UserWarning, match="told from its name"):
@@ -139,7 +165,7 @@ def test_few_tensors_are_in_memory_at_once(command, monkeypatch):
         return tensor
 
     monkeypatch.setattr(Checkpoint, "__getitem__", counting)
-    report_of(*words, "--rank", 2)
+    report_of(*words, "--rank", 2, "--factors-only")
     assert len(counts) == 2 * len(base.state_dict())
     assert max(counts) <= 4
 
@@ -148,14 +174,15 @@ def test_few_tensors_are_in_memory_at_once(command, monkeypatch):
     ("tune", "message"),
     [
         (lambda base: llama(num_hidden_layers=1), "layers.1.input_layernorm.weight is only in"),
-        (lambda base: llama(vocab_size=41), "is (40, 16) in the base checkpoint and (41, 16)"),
+        (lambda base: llama(intermediate_size=8), "is (16, 24) in the base checkpoint and (16, 8)"),
+        (lambda base: llama(mlp_bias=True), "down_proj.bias is only in the tuned"),
         (lambda base: base, "same weights"),
         (lambda base: nudged(base, "model.norm.weight"), "none of the 1 changes"),
     ],
 )
 def test_mismatches_write_nothing(tune, message, command, tmp_path):
     base = llama()
-    assert message in error_of(*command(base, tune(base), as_shards), "--rank", 2)
+    assert message in error_of(*command(base, tune(base), as_shards), "--rank", 2, "--factors-only")
     assert not (tmp_path / "out").exists()
 
 
@@ -169,6 +196,6 @@ def test_bad_arguments_and_values(command, tmp_path):
     assert "part of the input" in error_of(*words, "--rank", 2, "-o", tmp_path / "tuned")
     files = [path / "model.safetensors.index.json" for path in words[1:3]]
     assert "holds a model" in error_of("extract-lora", *files, "--rank", 2, "-o", words[2])
-    assert "not a folder with" in error_of("resize-lora", files[0], *words[3:], "--rank", 2)
+    assert "has several files" in error_of("resize-lora", files[0], *words[3:], "--rank", 2)
     adapted(base, ["q_proj"]).save_pretrained(tmp_path / "adapter", save_embedding_layers=False)
     assert "is an adapter" in error_of(*words[:2], tmp_path / "adapter", *words[3:], "--rank", 2)

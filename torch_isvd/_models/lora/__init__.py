@@ -1,1 +1,1 @@
-"""LoRA adapters in the format of peft: extracting one from two checkpoints, and resizing one."""
+"""LoRA adapters in the formats of peft, diffusers and kohya: extracting and resizing them."""

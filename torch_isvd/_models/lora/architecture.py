@@ -4,15 +4,16 @@ import re
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from torch import Tensor, nn
 
-from ..._support.extras import require
 from ..._support.torch_private import AttentionOutput
 
-Kind = Literal["linear", "transposed", "convolution", "embedding"]
-"""A transposed layer is a linear one whose weight is inputs by outputs, as GPT-2's `Conv1D` is."""
+Kind = Literal["linear", "transposed", "convolution", "embedding", "experts", "transposed experts"]
+"""A transposed weight is inputs by outputs, as that of GPT-2's `Conv1D` is."""
+
+EXPERT_KINDS = ("experts", "transposed experts")
 
 _EMBEDDING_NAME = re.compile(r"embed|(^|_)emb($|_)|^(wte|wpe|shared)$", re.IGNORECASE)
 
@@ -20,16 +21,27 @@ _EMBEDDING_NAME = re.compile(r"embed|(^|_)emb($|_)|^(wte|wpe|shared)$", re.IGNOR
 @dataclass(frozen=True)
 class Architecture:
     kinds: dict[str, Kind]
-    """For each layer that an adapter can change, by its name."""
+    """For each layer that an adapter can change, by its name. Stacked experts are one parameter,
+    and go by the name of that."""
     modules: list[str]
     """The name of every module."""
+    tensors: list[str]
+    """The keys of the state dict, in the model's order."""
     model_class: type | None = None
 
 
 def architecture_of(model: nn.Module) -> Architecture:
     modules = dict(model.named_modules())
     kinds = {name: kind for name, module in modules.items() if (kind := _kind_of(module))}
-    return Architecture(kinds, list(modules), type(model))
+    for name, module in modules.items():
+        # A module of experts says how many it has, and holds nothing but their parameters.
+        if name and not any(list(child.parameters()) for child in module.children()):
+            is_transposed = getattr(module, "is_transposed", False)
+            for key, stack in module.named_parameters(name, recurse=False):
+                if stack.ndim == 3 and 1 < len(stack) == getattr(module, "num_experts", None):
+                    kinds[key] = "transposed experts" if is_transposed else "experts"
+    tensors = list(model.state_dict())
+    return Architecture(kinds, list(modules), tensors, type(model))
 
 
 def guess_architecture(tensors: Mapping[str, Tensor]) -> Architecture:
@@ -62,28 +74,7 @@ def guess_architecture(tensors: Mapping[str, Tensor]) -> Architecture:
             kinds[name] = "transposed" if last in transposed else "linear"
     paths = [key.split(".") for key in tensors]
     modules = {".".join(path[:depth]) for path in paths for depth in range(1, len(path))}
-    return Architecture(kinds, sorted(modules))
-
-
-def names_in_model(model: Any, keys: list[str]) -> dict[str, str]:
-    """The key in a checkpoint of each tensor, by the name that transformers loads it under.
-
-    Files keep older names, and may lack the prefix of the base model. A tensor that is merged with
-    others on loading keeps its key, and so matches no layer.
-    """
-    loading = require("transformers.core_model_loading", "transformers")
-    mapping = require("transformers.conversion_mapping", "transformers")
-    changes, state = mapping.get_model_conversion_mapping(model), model.state_dict()
-    renamings = [x for x in changes if isinstance(x, loading.WeightRenaming)]
-    mergers = [x for x in changes if isinstance(x, loading.WeightConverter)]
-    names = {}
-    for key in keys:
-        name, merger = loading.rename_source_key(
-            key, renamings, mergers, model.base_model_prefix, state
-        )
-        is_known = name in state and merger is None
-        names[name if is_known else key] = key
-    return names
+    return Architecture(kinds, sorted(modules), list(tensors))
 
 
 def _kind_of(module: nn.Module) -> Kind | None:

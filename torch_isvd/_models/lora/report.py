@@ -1,7 +1,7 @@
 """What an adapter kept and lost."""
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ..report import format_table
@@ -15,6 +15,8 @@ class LayerLoss:
     kind: str
     rank: int
     energy_lost: float
+    rounding: float = 0.0
+    """An estimate of the share of that sum that is only rounding to 16 bits."""
 
     @property
     def error(self) -> float:
@@ -22,8 +24,8 @@ class LayerLoss:
 
 
 @dataclass(frozen=True)
-class LeftOut:
-    """A change that the adapter does not hold."""
+class OtherChange:
+    """A changed tensor that has no factors."""
 
     name: str
     reason: str
@@ -34,12 +36,17 @@ class LeftOut:
 @dataclass(frozen=True)
 class AdapterReport:
     layers: list[LayerLoss]
-    left_out: list[LeftOut]
+    left_out: list[OtherChange] = field(default_factory=list)
+    stored_whole: list[OtherChange] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    """What to know before loading the adapter."""
 
     def to_dict(self) -> dict[str, Any]:
         return {
             "layers": [dataclasses.asdict(layer) | {"error": layer.error} for layer in self.layers],
             "left_out": [dataclasses.asdict(change) for change in self.left_out],
+            "stored_whole": [dataclasses.asdict(change) for change in self.stored_whole],
+            "notes": self.notes,
         }
 
     def __str__(self) -> str:
@@ -53,11 +60,21 @@ class AdapterReport:
             "energy lost  the share of the layer's change (its sum of squares) that is dropped\n"
             "error        the norm of what is dropped, over the norm of the change"
         )
-        if not self.left_out:
-            return text
-        changes = [("changed, but not in the adapter", "changed by", "why")]
-        changes += [
-            (x.name, "-" if x.relative_change is None else f"{x.relative_change:.2%}", x.reason)
-            for x in self.left_out
+        tables = [
+            _table_of(title, changes)
+            for title, changes in (
+                ("stored whole", self.stored_whole),
+                ("changed, but not in the adapter", self.left_out),
+            )
+            if changes
         ]
-        return f"{text}\n\n{format_table(changes, text_last=True)}"
+        return "\n\n".join([text, *tables, *self.notes])
+
+
+def _table_of(title: str, changes: list[OtherChange]) -> str:
+    rows = [(title, "changed by", "why")]
+    rows += [
+        (x.name, "-" if x.relative_change is None else f"{x.relative_change:.2%}", x.reason)
+        for x in changes
+    ]
+    return format_table(rows, text_last=True)

@@ -4,30 +4,45 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
-from ..._matrices.product import Product
 from ..._support.progress import progress
-from .adapters import adapter_writer, read_adapter
-from .factors import RankChoice
+from .adapters import files_beside, folder_of, folder_writer, read_folder
+from .contents import PEFT_PREFIX
+from .factors import LoraPair, RankChoice
 from .report import AdapterReport, LayerLoss
+from .single_file import file_writer, find_file, read_file
 
 
-def resize_lora(source: Path, output: Path, target: RankChoice) -> AdapterReport:
-    """Write the best approximation of each layer's change. Other tensors are carried over."""
-    with adapter_writer(output, source) as write:
-        adapter, losses = read_adapter(source), []
-        for name, old in progress(list(adapter.layers.items()), "resizing"):
-            if not (old.A.isfinite().all() and old.B.isfinite().all()):
+def resize_lora(source: Path, output: Path, target: RankChoice, *, pad: bool) -> AdapterReport:
+    """Write the best approximation of each layer's change, in the format that `source` has.
+
+    Tensors other than factors are copied. `pad` fills every layer up to the largest rank.
+    """
+    if folder := folder_of(source):
+        path, read = folder, read_folder
+        writer = folder_writer(output, folder, copies=files_beside(folder))
+    else:
+        path, read = find_file(source), read_file
+        writer = file_writer(output, source, path)
+    with writer as write:
+        adapter, report = read(path), AdapterReport([])
+        for key in progress(list(adapter.layers), "resizing"):
+            name, old = key.removeprefix(PEFT_PREFIX), adapter.layers[key]
+            if not (old.A.to(old.B.dtype).isfinite().all() and old.B.isfinite().all()):
                 raise ValueError(f"{name} in {source} has NaN or inf")
-            kind = (
-                "embedding" if old.is_embedding else "convolution" if old.A.ndim > 2 else "linear"
-            )
-            if old.B.shape[1] != old.rank:
+            if old.is_grouped:
                 warnings.warn(f"{name} is a grouped convolution, and keeps its rank", stacklevel=2)
-                losses.append(LayerLoss(name, kind, old.rank, 0.0))
-                continue
-            change = Product(*(x.flatten(1).to(target.device, old.B.dtype) for x in (old.B, old.A)))
-            new, lost = target.factor(change, old.A.shape[1:], is_embedding=old.is_embedding)
-            adapter.layers[name] = replace(new, A=new.A.to(old.A.dtype))
-            losses.append(LayerLoss(name, kind, new.rank, lost))
+                new, lost = old, 0.0
+            else:
+                change = old.product(target.device)
+                new, lost = target.factor(change, old.A.shape[1:], is_embedding=old.is_embedding)
+            adapter.layers[key] = replace(new, A=new.A.to(old.A.dtype))
+            report.layers.append(LayerLoss(name, _kind(old), new.rank, lost))
+        report.notes.extend(adapter.settle_ranks(pad=pad))
         write(adapter)
-    return AdapterReport(losses, [])
+    return report
+
+
+def _kind(pair: LoraPair) -> str:
+    if pair.experts > 1:
+        return "experts"
+    return "embedding" if pair.is_embedding else "convolution" if pair.A.ndim > 2 else "linear"
