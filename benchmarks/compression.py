@@ -19,6 +19,7 @@ from torch_isvd.nn import LowRankLinear
 
 from .measure import interleaved, machine, print_table, seconds
 from .resident import resident_growth
+from .rounding import linear_layers
 
 UNRELATED = " ".join(topics["execmodel"].split())  # Python's manual, where the rest is news.
 METHODS = {
@@ -89,11 +90,12 @@ def smollm2() -> Task:
 
 
 @torch.no_grad()
-def uniform_svd(task: Task, *, whitened: bool) -> dict[str, tuple[torch.Tensor, torch.Tensor]]:
+def uniform_svd(
+    task: Task, *, whitened: bool, matrices: dict | None = None
+) -> dict[str, tuple[torch.Tensor, torch.Tensor]]:
     """Each layer's full factors by `torch.linalg.svd`. Whitening by the Cholesky factor of the
-    inputs' second moment is the SVD-LLM recipe."""
-    modules = task.model.get_submodule(task.prefix).named_modules(prefix=task.prefix)
-    layers = {name: layer for name, layer in modules if isinstance(layer, nn.Linear)}
+    inputs' second moment is the SVD-LLM recipe. `matrices` stand in for the weights."""
+    layers = linear_layers(task.model, task.prefix)
     moments = dict.fromkeys(layers.values(), 0)
 
     def record(layer: nn.Module, inputs: tuple) -> None:
@@ -108,7 +110,7 @@ def uniform_svd(task: Task, *, whitened: bool) -> dict[str, tuple[torch.Tensor, 
             handle.remove()
     factors = {}
     for name, layer in layers.items():
-        W = weighted = layer.weight
+        W = weighted = matrices[name] if matrices else layer.weight
         if whitened:
             moment = moments.pop(layer).double()
             moment.diagonal().add_(1e-6 * moment.diagonal().mean())

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from . import compress, decompose, demo, inspect, lora
+from . import compensate, compress, decompose, demo, inspect, lora
 
 # The kinds of error that are raised on purpose, whose messages need no type before them.
 _EXPLAINED = (ValueError, TypeError, OSError, ImportError, MemoryError, torch.OutOfMemoryError)
@@ -46,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
         "--traceback", action="store_true", help="show where an error arose, for a bug report"
     )
     subparsers = parser.add_subparsers(required=True, metavar="command")
-    for command in (demo, inspect, compress, decompose, lora):
+    for command in (demo, inspect, compress, compensate, decompose, lora):
         command.add_parser(subparsers)
     return parser
 

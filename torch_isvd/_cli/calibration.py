@@ -1,4 +1,4 @@
-"""Calibration text as batches for a transformers model."""
+"""The options that `compress` and `compensate` share, and their calibration text as batches."""
 
 import argparse
 from collections.abc import Iterator
@@ -11,8 +11,18 @@ from torch import Tensor
 from .._files.model_folders import read_tokenizer
 from .._files.text import read_lines
 from .._support.checks import check_count
+from .options import byte_size
 
 _BATCH_LINES = 8  # Keeps one batch's activations small beside the model.
+
+
+def add_budget(parser: argparse.ArgumentParser) -> None:
+    """Add `--multiple-of` and `--max-memory`."""
+    add = parser.add_argument
+    text = "round every rank to a multiple of N, such as 8 or 64 for a GPU"
+    add("--multiple-of", type=int, default=1, metavar="N", help=text)
+    text = "working memory beside the model, such as 2GB (default: half of what is free)"
+    add("--max-memory", type=byte_size, metavar="SIZE", help=text)
 
 
 def add_calibration(parser: argparse._ActionsContainer) -> None:

@@ -21,8 +21,8 @@ from .._models.storage import file_format
 from .._models.storage import save_load as storage
 from .._models.storage.state_dicts import compress_state
 from .._support.atomic import atomic_folder, atomic_path, refuse_overwrite
-from .calibration import add_calibration, calibration_lines, text_batches
-from .options import add_device, add_trust, byte_size
+from .calibration import add_budget, add_calibration, calibration_lines, text_batches
+from .options import add_device, add_trust
 from .sources import add_source_arguments, inputs_of, selected_weights
 
 _NO_CALIBRATION = (
@@ -53,10 +53,7 @@ def add_parser(subparsers: Any) -> None:
     target("--rank", type=int, help="give every layer this rank")
     target("--ratio", type=float, help="keep this share of the layers' parameters, such as 0.7")
     target("--energy", type=float, help="keep this share of each layer's squared singular values")
-    text = "round every rank to a multiple of N, such as 8 or 64 for a GPU"
-    add("--multiple-of", type=int, default=1, metavar="N", help=text)
-    text = "working memory beside the model, such as 2GB (default: half of what is free)"
-    add("--max-memory", type=byte_size, metavar="SIZE", help=text)
+    add_budget(parser)
     add_device(parser)
     add("--dtype", choices=_DTYPES, help="convert the weights to this first (default: as stored)")
 

@@ -58,6 +58,11 @@ class LayerReport:
     calibrated: bool = False
     skipped: str | None = None
 
+    @property
+    def remark(self) -> str:
+        """Why the layer was left alone, or else what `error` measures."""
+        return self.skipped or ("output error" if self.calibrated else "weight error")
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class CompressionReport:
@@ -103,7 +108,7 @@ class CompressionReport:
                 f"{layer.parameters_before:,}",
                 f"{layer.parameters_after:,}",
                 f"{layer.error:.3f}" if layer.rank else "-",
-                layer.skipped or ("output error" if layer.calibrated else "weight error"),
+                layer.remark,
             )
             for layer in (*self.layers, *self.unselected)
         ]
@@ -112,11 +117,7 @@ class CompressionReport:
             f"parameters kept; the model went from {self.parameters_before:,} to "
             f"{self.parameters_after:,} ({self.model_ratio:.1%})"
         )
-        if self.refit_errors:
-            text += "\nthe refit took the held-out error from {:.4g} to {:.4g}".format(
-                *self.refit_errors
-            )
-        return text
+        return "\n".join([text, *refit_line(self.refit_errors)])
 
     def plot(self) -> Any:
         """A matplotlib figure of each layer's share kept and its error."""
@@ -131,6 +132,12 @@ class CompressionReport:
         kept.tick_params(axis="y", labelsize=8)
         error.set(xlabel="relative error")
         return figure
+
+
+def refit_line(errors: tuple[float, float] | None) -> list[str]:
+    """A report's line on the refit, if there was one."""
+    text = "the refit took the held-out error from {:.4g} to {:.4g}"
+    return [text.format(*errors)] if errors else []
 
 
 def summarize(

@@ -79,7 +79,7 @@ class Calibration:
             work.add_moments(moments)
         if failure:
             warn(
-                "the ranks follow each layer's own error and not its cost to the model, which "
+                "the factors follow each layer's own error and not its cost to the model, which "
                 f"costs quality, because the model could not be differentiated: {failure}"
             )
         if unreached:

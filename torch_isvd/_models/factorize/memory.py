@@ -41,7 +41,10 @@ class Need:
         factors = groups * rank * (rows + columns) * itemsize
         forming = (3 if size.pivot else 2) * factors + 2 * square
         work = max(_DECOMPOSING * square, forming, 4 * panel) + 2 * panel
-        return cls(3 * square, work, _ISVD_COPIES * groups * rows * columns * itemsize)
+        whole = groups * rows * columns * itemsize
+        if size.is_adapter:  # The error is formed on each use, from both weights.
+            work += 3 * whole
+        return cls(3 * square, work, _ISVD_COPIES * whole)
 
 
 @dataclass(frozen=True)
