@@ -5,6 +5,7 @@ KERNEL_SEEDS=5000 gives a long run.
 
 import os
 from random import Random
+from unittest import mock
 
 import pytest
 import torch
@@ -121,6 +122,16 @@ def test_eigh(dtype, in_steps):
         assert_near(vectors @ vectors.mT, torch.eye(count), 1, dtype, 50)
         assert_near(vectors @ G, values * vectors, size, dtype, 50)
     assert failures <= 0.01 * matrices  # A failure is reported, and costs a call of LAPACK.
+
+
+def test_the_batched_eigensolver_seldom_needs_the_slower_one(dtype):
+    """A matrix on which it fails is solved again, and then has the other kernel's very bits."""
+    A = torch.cat([structured(x, (50, 17, 17), torch.float64, with_nan=False) for x in range(40)])
+    G = normalized(normalized(A) @ normalized(A).mT).to(dtype)
+    with mock.patch.object(calls, "eigh_kernel", return_value=library.Kernel.EIGH):
+        slower = calls.eigh(G, 8)[1]
+    repeated = (calls.eigh(G, 8)[1] == slower).flatten(1).all(1)
+    assert repeated.sum() <= 0.002 * len(G)
 
 
 def test_solve_shifted(dtype):

@@ -141,13 +141,32 @@ static void bisect(const Tridiagonal *t, Index first, vec *values) {
     }
 }
 
+/* Returns the squared length of z. In those of the lanes `where` in which that would overflow, z is
+ * first divided by its largest entry. A solve next to a multiple eigenvalue can make z that long.
+ */
+INLINE vec squared_length_in_range(vec *z, Index side, mask where) {
+    vec squares = lanes_dot(z, z, side);
+    mask is_long = where & (squares > splat(1 / TINY));
+    if (!any(is_long)) {
+        return squares;
+    }
+    vec largest = {0};
+    for (Index i = 0; i < side; i++) {
+        largest = larger(largest, absolute(z[i]));
+    }
+    for (Index i = 0; i < side; i++) {
+        z[i] = choose(is_long, z[i] / largest, z[i]);
+    }
+    return lanes_dot(z, z, side);
+}
+
 /* In the lanes `where`, makes z a unit vector orthogonal to the `count` vectors before it. Returns
  * those of the lanes in which that took more than half of its squared length. */
 static mask orthogonalize_lanes(vec *z, Index count, Index side, mask where) {
     if (!any(where)) {
         return where;
     }
-    vec before = lanes_dot(z, z, side);
+    vec before = squared_length_in_range(z, side, where);
     for (const vec *earlier = z - count * side; earlier < z; earlier += side) {
         vec along = choose(where, lanes_dot(z, earlier, side), splat(0));
         for (Index i = 0; i < side; i++) {
