@@ -18,12 +18,8 @@ CLEAN = [[1.5, -2000.25], [4.0, 0.5], [-7.0, 8.0]]
         "1.5,-2000.25\n4,.5\n-7,8",
         "a,b\r1.5, -2000.25\r4, 0.5\r-7, +8\r\x1a",
         ",0,1\n0,1.5,-2000.25\n1,4,0.5\n2,-7,8\n",  # pandas
-        "Unnamed: 0,a,b\n5,1.5,-2000.25\n9,4,0.5\n2,-7,8\n",
         '"a" "b"\n"1" 1.5 -2000.25\n"2" 4 0.5\n"3" -7 8\n',  # R
         ",Unnamed: 0,a,b\n0,0,1.5,-2000.25\n1,1,4,0.5\n2,2,-7,8\n",  # pandas, saved twice
-        ",,a,b\nx,1,1.5,-2000.25\nx,2,4,0.5\ny,1,-7,8\n",  # pandas, an index of two levels
-        ",a,b\n0.5,1.5,-2000.25\n0.7,4,0.5\n0.9,-7,8\n",
-        "sample_id,userId,a,b\n17,3,1.5,-2000.25\n40,3,4,0.5\n22,9,-7,8\n",
         ",2020,2024\nx,1.5,-2000.25\ny,4,0.5\nz,-7,8\n",
         "sep=;\nBericht 2024;;\n;;\nName;a;b\nx;1,5;-2.000,25\n;;\ny;4;0,5\nz;-7;8;\n",
         ',,\n,a,b\n,1.5,"-2,000.25"\n,4,0.5\n,-7,8\n',
@@ -33,6 +29,7 @@ CLEAN = [[1.5, -2000.25], [4.0, 0.5], [-7.0, 8.0]]
         "é\0,ü\n1.5,-2000.25\n4,0.5\n-7,8\n".encode("cp1252"),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_forms_of_one_table(text):
     assert read(text) == CLEAN
 
@@ -54,7 +51,7 @@ def test_forms_of_one_table(text):
         ("a,b,c\nx,1,5\ny,3,4\nTotal,4,9\n", "line 4 .* totals"),
         ("a,b,c\nx,1,5\ny,3,4\n,4,9\n", "line 4 .* totals"),
         (",a,a\n,1,2\n0,1.5,2\n1,3,4\n", "line 2 .* may be a header"),
-        ("a,b,c\n1.5,2,x\n", "line 2, column 3 .* remove its row or column$"),
+        ("a,b,c\n1.5,2,x\n", "line 2, column 3 .* --drop-column 3$"),
         ("a,b\n", "no numbers"),
         ("1.5:2\n", "--separator"),
         ("% a\n%%MatrixMarket matrix coordinate real general\n% b\n2 2 1\n1 1 1\n", "banner"),
@@ -86,14 +83,27 @@ def test_doubt_is_refused_until_an_option_settles_it(text, option, readings):
     ("text", "expected"),
     [
         ("name,a\nSample 1,5\nSample 2,7\n", [[5], [7]]),
-        ("Jan 2 2024,5\nJan 9 2024,7\n", [[5], [7]]),
         ("group,name,a\nx,Lot 1,5\ny,Lot 2,7\n", [[5], [7]]),
         ("name a b\nx 1,5 3\ny 2,7 4\n", [[1.5, 3], [2.7, 4]]),
         ("x 1,5 2,5\ny 3,5 4,5\n", [[1.5, 2.5], [3.5, 4.5]]),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_comma_and_space_on_one_line(text, expected):
     assert read(text) == expected
+
+
+@pytest.mark.parametrize("text", ["x 1,5\ny -2,7\n", "name value\nx 1,5\ny -2,7\n"])
+@pytest.mark.filterwarnings("error")
+def test_comma_that_may_be_decimal_is_not_split_in_silence(text):
+    with pytest.warns(UserWarning, match="'x 1,5' is read as .* --decimal"):
+        assert read(text) == [[5], [7]]
+    assert (read(text, decimal=","), read(text, decimal=".")) == ([[1.5], [-2.7]], [[5], [7]])
+
+
+def test_date_that_ends_in_a_number_keeps_its_reading():
+    with pytest.warns(UserWarning, match="the label 'Jan 2 2024'"):
+        assert read("Jan 2 2024,5\nJan 9 2024,7\n") == [[5], [7]]
 
 
 def test_integers_that_count_up_are_data_with_a_warning():
@@ -136,6 +146,7 @@ LABELS = st.text('abé中 ,;"', max_size=5).map("x{}".format)
     st.none() | LABELS,
     st.none() | LABELS,
 )
+@pytest.mark.filterwarnings("ignore:.*may hold labels")
 def test_whatever_is_saved_is_read_back(rows, separator, decimal, end, encoding, header, label):
     assume(separator != decimal)
     cells = [[f"{value:.17e}".replace(".", decimal) for value in row] for row in rows]

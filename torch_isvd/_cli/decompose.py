@@ -17,6 +17,7 @@ _METHOD_OPTIONS = {
 }
 _KEYWORDS = (
     *("name", "output", "device", "max_memory", "header", "index", "separator", "decimal"),
+    "drop_columns",
     *_METHOD_OPTIONS,
 )
 
@@ -25,7 +26,11 @@ def add_parser(subparsers: Any) -> None:
     summary = "decompose a matrix on disk, which need not fit in memory"
     parser = subparsers.add_parser("decompose", help=summary, description=summary)
     add = parser.add_argument
-    add("source", type=Path, help=".npy, .npz, safetensors, .pt, Matrix Market, CSV or TSV")
+    add(
+        "source",
+        type=Path,
+        help=".npy, .npz, safetensors, .pt, Matrix Market, CSV, TSV or word vectors",
+    )
     text = "the file for U, S and Vh: .safetensors, .npz or .pt"
     add("-o", "--output", type=Path, required=True, help=text)
     add("--rank", type=int, required=True, help="how many singular values and vectors to find")
@@ -42,6 +47,8 @@ def add_parser(subparsers: Any) -> None:
     text = r"the character between cells; \t is a tab"
     add("--separator", type=lambda given: given.replace(r"\t", "\t"), metavar="CHAR", help=text)
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    text = "leave out the column of this name, or else of this number (from 1); may be repeated"
+    add("--drop-column", dest="drop_columns", action="append", metavar="COLUMN", help=text)
 
     text = "By default the work goes on until every singular value is within 1 percent."
     add = parser.add_argument_group("accuracy and method", text).add_argument
@@ -55,6 +62,8 @@ def run(arguments: argparse.Namespace) -> None:
     given = {key: x for key, x in vars(arguments).items() if key in _KEYWORDS and x is not None}
     result = decompose_file(arguments.source, arguments.rank, **given)
     print(f"matrix: {len(result.U)} x {result.Vh.shape[1]}")
+    if result.left_out:
+        print("left out:", "; ".join(result.left_out))
     print(f"passes: {result.passes}")
     print("singular values:", *(f"{value:.6g}" for value in result.S.tolist()))
     print(f"wrote U, S and Vh to {arguments.output}")

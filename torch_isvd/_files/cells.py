@@ -1,6 +1,5 @@
 """The cells of a table: which are labels, and what number each of the others spells."""
 
-import itertools
 import re
 
 _GROUP_MARKS = " '\u2019\u00a0\u202f"  # Spaces and apostrophes group thousands in any language.
@@ -51,12 +50,6 @@ def counts_up(cells: list[str]) -> bool:
     # Two in a row are often chance, unless they start as an index does.
     is_telling = len(cells) > 2 or first == 0
     return is_telling and all(int(cell) == first + step for step, cell in enumerate(cells))
-
-
-def rises(cells: list[str]) -> bool:
-    """Whether these are whole numbers in rising order, as doses and wavelengths are."""
-    is_rising = (int(a) < int(b) for a, b in itertools.pairwise(cells))
-    return len(cells) > 1 and all(map(is_whole, cells)) and all(is_rising)
 
 
 def has_fractions(cells: list[str]) -> bool:

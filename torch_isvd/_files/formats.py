@@ -13,7 +13,8 @@ from .._matrices.foreign import to_torch
 from .._matrices.streamed import Streamed
 from . import matrix_market, numpy_files, tensors
 from .guards import check_sides, first_bytes, matrix_shape
-from .tables import TableOptions, read_table
+from .table_layout import TableOptions
+from .tables import read_table
 from .text import blocks_of_lines
 
 _BINARY_SUFFIXES = (".npy", ".npz", ".safetensors", ".pt", ".pth", ".bin")
@@ -22,13 +23,18 @@ _BINARY_SUFFIXES = (".npy", ".npz", ".safetensors", ".pt", ".pth", ".bin")
 @contextlib.contextmanager
 def open_matrix(
     path: Path, name: str | None, table: TableOptions, device: torch.device, max_memory: int | None
-) -> Iterator[Streamed | Tensor]:
-    """Dense binary formats are streamed while the block lasts. The others are read whole."""
+) -> Iterator[tuple[Streamed | Tensor, list[str]]]:
+    """The matrix, and a phrase for each line and column of a table that was left out of it.
+
+    Dense binary formats are streamed while the block lasts. The others are read whole.
+    """
     kind = _kind(path)
     if name is not None and kind not in ("safetensors", "PyTorch", ".npz"):
         raise ValueError(f"{path} is a {kind} file, which has no names; got name {name!r}")
     if table != TableOptions() and kind != "CSV":
-        raise ValueError(f"header, index, separator and decimal are for tables; {path} is {kind}")
+        raise ValueError(
+            f"header, index, separator, decimal and drop_columns are for tables; {path} is {kind}"
+        )
 
     def streamed(stored: Any, read: Callable[[int, int], Tensor], by_columns: bool) -> Streamed:
         shape = matrix_shape(path, stored.shape)
@@ -41,29 +47,30 @@ def open_matrix(
 
     if kind == "safetensors":
         entry = _pick(path, tensors.safetensors_entries(path), name)
-        yield streamed(entry, entry.rows, False)
+        yield streamed(entry, entry.rows, False), []
     elif kind == "PyTorch":
         tensor = _pick(path, dict(tensors.named_tensors(tensors.load_torch_file(path))), name)
         if tensor.layout == torch.strided:
             tensor = tensors.plain(path, tensor)
-            yield streamed(tensor, lambda start, stop: tensor[start:stop], False)
+            yield streamed(tensor, lambda start, stop: tensor[start:stop], False), []
         else:
             check_sides(path, matrix_shape(path, tensor.shape), max_memory)
-            yield whole(tensor)
+            yield whole(tensor), []
     elif kind == ".npy":
         with numpy_files.open_npy(path) as array:
-            yield streamed(array, array.lines, array.by_columns)
+            yield streamed(array, array.lines, array.by_columns), []
     elif kind == ".npz":
         with numpy_files.open_npz(path) as arrays:
             if numpy_files.is_sparse(arrays) and name is None:
-                yield whole(numpy_files.read_sparse(path, arrays, max_memory))
+                yield whole(numpy_files.read_sparse(path, arrays, max_memory)), []
             else:
                 array = _pick(path, arrays, name)
-                yield streamed(array, array.lines, array.by_columns)
+                yield streamed(array, array.lines, array.by_columns), []
     elif kind == "Matrix Market":
-        yield whole(matrix_market.read_matrix_market(path, max_memory))
+        yield whole(matrix_market.read_matrix_market(path, max_memory)), []
     else:
-        yield whole(read_table(path, table))
+        numbers, left_out = read_table(path, table)
+        yield whole(numbers), left_out
 
 
 def _kind(path: Path) -> str:

@@ -1,7 +1,6 @@
 """Folders that transformers or diffusers saved. Code in one is run only if the caller trusts it."""
 
 import importlib
-import inspect
 import warnings
 from pathlib import Path
 from typing import Any
@@ -66,7 +65,7 @@ def empty_diffusers_model(folder: Path, checkpoint: Checkpoint) -> Any:
         return None
     settings = read_json(config)
     model_class: Any = getattr(diffusers, str(settings.get("_class_name")), None)
-    if not (inspect.isclass(model_class) and issubclass(model_class, diffusers.ModelMixin)):
+    if diffusers.ModelMixin not in getattr(model_class, "__mro__", ()):
         return None
     for key, value in settings.items():
         if "layers" in key:

@@ -18,13 +18,11 @@ def resize_lora(source: Path, output: Path, target: RankChoice, *, pad: bool) ->
     Tensors other than factors are copied. `pad` fills every layer up to the largest rank.
     """
     if folder := folder_of(source):
-        path, read = folder, read_folder
         writer = folder_writer(output, folder, copies=files_beside(folder))
     else:
-        path, read = find_file(source), read_file
-        writer = file_writer(output, source, path)
+        writer = file_writer(output, source, file := find_file(source))
     with writer as write:
-        adapter, report = read(path), AdapterReport([])
+        adapter, report = read_folder(folder) if folder else read_file(file), AdapterReport([])
         for key in progress(list(adapter.layers), "resizing"):
             name, old = key.removeprefix(PEFT_PREFIX), adapter.layers[key]
             if not (old.A.to(old.B.dtype).isfinite().all() and old.B.isfinite().all()):

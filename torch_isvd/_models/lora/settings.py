@@ -141,7 +141,7 @@ def _parameter_sizes(settings: Settings, rows: dict[str, int]) -> dict[str, tupl
     for name in sorted(rows, key=rows.__getitem__):
         if targets and not _is_target_module(settings, name):
             wrappers[name.replace(".base_layer", "")].append(name)
-    result = {}
+    result: dict[str, tuple[int, float]] = {}
     for module, names in wrappers.items():
         own = {last for path, _, last in targets if f".{module}".endswith(f".{path}")}
         own = own or {last for path, _, last in targets if not path}
