@@ -133,3 +133,7 @@ def test_word_vectors_named_by_numbers_or_damaged():
 def test_line_that_may_be_a_comment_or_a_word():
     with pytest.warns(UserWarning, match="line 3 .* the word '#'"):
         assert read("x 1.5 2\ny 4 3\n# 0.5 1\n# a note\n") == [[1.5, 2], [4, 3]]
+
+
+def test_thousands_grouped_by_spaces_are_not_word_vectors():
+    assert read("x;1 234 567\ny;2 345 678\n") == [[1234567], [2345678]]

@@ -83,7 +83,9 @@ def is_sparse(arrays: dict[str, Array]) -> bool:
 def read_sparse(path: Path, arrays: dict[str, Array], max_memory: int | None) -> Any:
     """The SciPy matrix in an `.npz` whose members are `arrays`."""
     load_npz = require("scipy.sparse", "scipy").load_npz
-    check_fits(path, 2 * sum(array.nbytes for array in arrays.values()))  # It is held both ways.
+    check_fits(
+        path, 2 * sum(array.nbytes for array in arrays.values())
+    )  # As read, and as a matrix.
     with damage_reported(path, KeyError, AttributeError, *_HEADER_ERRORS), path.open("rb") as file:
         matrix = load_npz(file)
         if hasattr(matrix, "check_format"):  # Loading does not check the range of indices.

@@ -15,6 +15,8 @@ from .table_layout import Row
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _COUNTS = re.compile(r"\s*([0-9]{1,18}) +([0-9]{1,18})\s*")
+# A comment's mark, or a cell and its separator, as in `x;1 000 000`.
+_NOT_A_WORD = re.compile(r"^#$|.[,;|]")
 
 
 @dataclass(frozen=True)
@@ -60,8 +62,8 @@ def find_word_vectors(lines: list[str]) -> WordVectors | None:
         return None
     if counts:
         return WordVectors(dimensions, int(counts[1]), is_certain=True)
-    # One word above or below a column of numbers is a header or a total, and `#` starts a comment.
-    words = sum(is_label(cells[0]) and cells[0] != "#" for cells in rows)
+    # One word above or below a column of numbers is a header or a total.
+    words = sum(is_label(cells[0]) and not _NOT_A_WORD.search(cells[0]) for cells in rows)
     numbers = sum(bool(_NUMBER.fullmatch(cells[0])) for cells in rows)
     if words < max(numbers, 2) or rows[0][0] == "#" or _NUMBER.fullmatch(rows[0][0]):
         return None

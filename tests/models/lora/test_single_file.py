@@ -48,6 +48,8 @@ def output_of(model):
     inputs = {"encoder_hidden_states": wave[:24].view(1, 3, 8), "timestep": torch.ones(1)}
     if isinstance(model, diffusers.SD3Transformer2DModel):
         inputs["pooled_projections"] = wave[None, :8]
+    if model.config.get("num_class_embeds"):
+        inputs["class_labels"] = torch.tensor([1])
     return model.eval()(wave.view(1, 4, 8, 8), **inputs).sample
 
 
@@ -93,6 +95,26 @@ def test_every_layer_of_a_unet_loads_in_a_pipeline(file_format, flags, extract, 
     found = loaded_as_a_pipeline_does(base, tmp_path / "a.safetensors")
     assert changes(found).keys() == set(names)
     assert_same(found, tuned)
+
+
+def test_embeddings_and_loose_parameters_are_reproduced(extract, tmp_path):
+    base = diffusers.UNet2DConditionModel.from_config(unet().config, num_class_embeds=3)
+    sizes = {"attention_head_dim": 4, "cross_attention_head_dim": 4, "cross_attention_dim": 8}
+    sizes |= {"num_attention_heads": 2, "num_cross_attention_heads": 2, "caption_channels": 8}
+    sana = diffusers.SanaTransformer2DModel(in_channels=4, num_layers=1, **sizes)
+    for model, prefix in ((base, "unet"), (sana, "transformer")):
+        tuned = nudged(model, "class_embedding.weight", "scale_shift_table", "to_q.weight")
+        extract(model, tuned, "--rank", 16, "--format", "diffusers")
+        model.load_lora_adapter(tmp_path / "out", weight_name=NAME, prefix=prefix)
+        assert_same(model, tuned)
+
+
+def test_model_without_a_loader_is_told_so(extract):
+    base = diffusers.DiTTransformer2DModel(
+        num_attention_heads=1, attention_head_dim=4, num_layers=1
+    )
+    report = extract(base, nudged(base, "to_q.weight"), "--rank", 1, "--format", "diffusers")
+    assert "has no load_lora_adapter" in report["notes"][0]
 
 
 def test_peft_folder_for_a_diffusers_model(extract, tmp_path):

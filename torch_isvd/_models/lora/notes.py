@@ -12,9 +12,14 @@ from .whole_tensors import WholeTensors
 def loading_notes(
     comparison: Comparison, whole: WholeTensors, file_format: Format, component: str | None
 ) -> list[str]:
-    notes = []
-    if file_format == "diffusers":
+    notes, model_class = [], comparison.architecture.model_class
+    has_loader = model_class is None or hasattr(model_class, "load_lora_adapter")
+    if file_format == "diffusers" and not has_loader:
+        notes.append("This model has no load_lora_adapter. To load it with peft, omit --format.")
+    elif file_format == "diffusers":
         notes.append(f"Pass prefix={component or None!r} to the model's load_lora_adapter.")
+    elif file_format == "kohya" and component != "unet":
+        notes.append("diffusers may refuse these keys; for it, write --format diffusers.")
     if whole.tensors:
         readers = "a pipeline's load_lora_weights"
         readers = readers if file_format == "diffusers" else "a runtime other than peft"
