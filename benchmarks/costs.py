@@ -52,14 +52,14 @@ def eigh_by(kernel: Kernel, dtype: torch.dtype, *sizes) -> tuple[str, str]:
         return factorization(eigh, dtype, *sizes)
 
 
-def products(dtype: torch.dtype, *, is_split: bool = False) -> tuple[str, str]:
+def products(dtype: torch.dtype, *, is_low_precision: bool = False) -> tuple[str, str]:
     terms, times = [], []
     for batch, rows, columns in [(1, 3000, 3100), (1, 700, 3000), (30, 500, 520), (200, 130, 260)]:
         A, scale = torch.randn(batch, columns, rows, dtype=dtype).mT, torch.ones(batch, 1, 1)
-        for width in (32, 64) if is_split else (8, 16, 32, 64):
+        for width in (32, 64) if is_low_precision else (8, 16, 32, 64):
             block = torch.randn(batch, width, rows, dtype=dtype)
             terms.append([4 * rows * columns * width, 4 * rows * columns])
-            times.append(each(multiply_twice, block, A, scale.to(dtype), None, is_split))
+            times.append(each(multiply_twice, block, A, scale.to(dtype), None, is_low_precision))
     return fit(terms, times)
 
 
@@ -85,7 +85,10 @@ PARTS = {
         lambda dtype: eigh_by(Kernel.BATCH_EIGH, dtype, SIDES[2:8], 32),
     ),
     "flop, flop × reading": (KERNELS + TORCH, products),
-    "split_flop, split_flop × reading": (KERNELS, lambda dtype: products(dtype, is_split=True)),
+    "split_flop, split_flop × reading": (
+        KERNELS,
+        lambda dtype: products(dtype, is_low_precision=True),
+    ),
     "each_block, block_flop": (KERNELS + TORCH, blocks),
 }
 

@@ -20,11 +20,15 @@ def _wide(candidates):
     return [wide, wide._replace(start=Start.RENEWED)]
 
 
-def _narrow(width, *, is_split=False):
+def _narrow(width, *, is_low_precision=False):
     def attempts(candidates):
         has_room = candidates.options.rank + 3 * width <= candidates.problem.rows
-        has_room &= not (is_split and (candidates.is_precise or not candidates.problem.can_split))
-        return [candidates.narrow_lanczos(width, is_split=is_split)] * has_room + _wide(candidates)
+        has_room &= not (
+            is_low_precision and (candidates.is_precise or not candidates.problem.can_split)
+        )
+        return [
+            candidates.narrow_lanczos(width, is_low_precision=is_low_precision)
+        ] * has_room + _wide(candidates)
 
     return attempts
 
@@ -34,7 +38,7 @@ ROUTES = {
     "wide": _wide,
     "narrow": _narrow(8),
     "narrow 16": _narrow(16),
-    "split": _narrow(32, is_split=True),
+    "split": _narrow(32, is_low_precision=True),
     "subspace": lambda candidates: [candidates.subspace(6), *candidates.direct()],
 }
 

@@ -21,7 +21,7 @@ from testkit.matrices import (
 )
 from testkit.routes import BACKENDS, backend, route
 from torch_isvd import ConvergenceWarning, isvd, isvd_ex, isvdvals, low_rank
-from torch_isvd._derivative import tail
+from torch_isvd._derivative import iterative, tail
 from torch_isvd._op import custom_ops
 
 
@@ -153,10 +153,12 @@ def test_a_call_without_a_derivative_does_not_pay_for_one():
             assert isvd_ex(A, 8).info.refinement_steps < steps
 
 
-def test_a_solve_that_runs_out_of_steps_warns(monkeypatch):
-    monkeypatch.setattr(tail, "_MAX_STEPS", 3)
-    with way("wide", ""), pytest.warns(ConvergenceWarning, match="gradient did not converge"):
-        error_of(LOSSES["product"], narrow_gap(1e-3), 8)
+def test_a_solve_that_runs_out_of_steps_goes_on_directly_or_warns(monkeypatch):
+    monkeypatch.setattr(iterative, "_MAX_STEPS", 3)
+    with way("wide", ""):
+        assert error_of(LOSSES["product"], narrow_gap(1e-3), 8) < 1e-2
+        with pytest.warns(ConvergenceWarning, match="gradient did not converge"):
+            error_of(LOSSES["product"], narrow_gap(1e-3), 8, max_memory=10**6)
 
 
 def test_fixed_work_converges_to_the_exact_gradient():
@@ -244,7 +246,7 @@ def test_without_kernels_the_direct_route_factors_only_once():
 
 
 def test_values_need_no_solve(monkeypatch):
-    monkeypatch.setattr(custom_ops, "solve", pytest.fail)
+    monkeypatch.setattr(custom_ops, "tail_solve", pytest.fail)
     A = decaying(100, 120)
     U, _, Vh = exact_svd(A, 4)
     assert relative_error(gradient(lambda A: isvdvals(A, 4).sum(), A), U @ Vh) < 1e-2

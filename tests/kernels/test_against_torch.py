@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from testkit.matrices import randn
 from testkit.routes import backend
 from torch_isvd._derivative import tail
-from torch_isvd._derivative.tail import Effort, Tail
+from torch_isvd._derivative.tail import SolveOptions, Tail
 from torch_isvd._kernels import calls, library
 from torch_isvd._linalg import chained, phases, shifted, small
 from torch_isvd._linalg.products import project_out
-from torch_isvd._solvers.extract import Triplets
+from torch_isvd._solvers.sketched.extract import Triplets
 
 pytestmark = [
     pytest.mark.usefixtures("instruction_set"),
@@ -184,7 +184,7 @@ def test_solve_discarded(data, batch, rows, columns, scale, layout):
     Uh, Vh = U[..., :rank].mT, V[..., :rank].mT
     b, c = (scale * project_out(randn(*x.shape, seed=5), x) for x in (Uh, Vh))
     A, Uh, Vh, b, c = (layout(x.to(dtype)) for x in (A, Uh, Vh, b, c))
-    arguments = (A, Triplets(Uh, S.to(dtype), Vh), Tail(), b, c, Effort(), False)
+    arguments = (A, Triplets(Uh, S.to(dtype), Vh), Tail(), b, c, SolveOptions(), False)
     with backend("torch"), mock.patch.object(tail, "_direct_pays", return_value=True):
         expected = tail.solve_tail_dense(*arguments)
     for found, exact in zip(tail.solve_tail_dense(*arguments), expected, strict=True):

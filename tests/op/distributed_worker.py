@@ -16,7 +16,7 @@ from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, 
 from testkit.contract import CASES, check_factors, check_gradients, check_values
 from testkit.matrices import decaying, exact_svd, gradient, product, randn
 from torch_isvd import isvd, isvd_ex, isvdvals, low_rank
-from torch_isvd._op import functions
+from torch_isvd._op import autograd
 from torch_isvd._planning import memory
 from torch_isvd.nn import ISVD, LowRankProjection, constrain_rank
 
@@ -101,7 +101,7 @@ def refusals(mesh):
 def out_of_memory_on_one_process(mesh):
     error = torch.OutOfMemoryError("the device is full") if dist.get_rank() == 0 else None
     failing = mock.patch.object(
-        functions, "decompose", side_effect=error, wraps=functions.decompose
+        autograd, "differentiable_svd", side_effect=error, wraps=autograd.differentiable_svd
     )
     with failing, pytest.raises(torch.OutOfMemoryError, match="on process 0: the device is full"):
         isvd(spread(decaying(6, 30, 40), mesh, Shard(0)), 3)

@@ -14,7 +14,8 @@ from testkit.kinds import as_operator
 from testkit.matrices import decaying, exact_svd, gradient, product, randn, relative_error
 from testkit.routes import BACKENDS, backend
 from torch_isvd import KolmogorovNagumo, isvd, isvd_ex, isvdvals, low_rank, pca
-from torch_isvd._op.custom_ops import Given, System
+from torch_isvd._op.custom_ops import System
+from torch_isvd._op.schemas import ExtraInputs, flattened
 from torch_isvd._planning.options import Options, Request
 from torch_isvd.nn import ISVD, LowRankProjection
 
@@ -228,7 +229,7 @@ def test_fake_cuda_tensors():
 def test_opcheck(dtype, wanted):
     A, ops = decaying(2, 30, 40, dtype=dtype), torch.ops.torch_isvd
     U, S, Vh = isvd(A, 3)
-    arguments = (A.clone().requires_grad_(), *Given(), *Options(3), *wanted)
+    arguments = tuple(flattened(A.clone().requires_grad_(), ExtraInputs(), Options(3), wanted))
     assert set(torch.library.opcheck(ops.truncated_svd, arguments).values()) == {"SUCCESS"}
     system = System(A, U, torch.diag_embed(S).to(dtype), Vh, U + 1, Vh.mT + 1, None, None)
     arguments = (*system, None, None, None, False)

@@ -10,14 +10,14 @@ from testkit.matrices import decaying, exact_svd, gradient, product, randn, rela
 from testkit.recorder import READS, counts, recorded
 from testkit.routes import backend, route
 from torch_isvd import isvd, low_rank
-from torch_isvd._derivative.tail import Effort, Tail, solve_tail
+from torch_isvd._derivative.system import SolveOptions, Tail
+from torch_isvd._derivative.tail import solve_tail
 from torch_isvd._linalg import small
 from torch_isvd._linalg.context import Context
 from torch_isvd._matrices.dense import Dense
 from torch_isvd._planning import memory
 from torch_isvd._planning.options import Options, Request
-from torch_isvd._solvers.outcome import conclude
-from torch_isvd._solvers.pipeline import decompose
+from torch_isvd._solvers.pipeline import solve
 from torch_isvd._support import devices
 
 SHAPES = [(40, 50), (160, 140)]  # One for each route that fixed work can take.
@@ -29,10 +29,10 @@ FAKE_DEVICE = "cuda" if torch.backends.cuda.is_built() and torch.__version__ >= 
 def fixed_work(A, init=None, **options):
     """The stages of a forward and a backward."""
     A, request = Dense(A), Request(info=True)
-    found = decompose(A, Options(4, refine=2, **options), request, init, Context(None, A.device))
+    found = solve(A, Options(4, refine=2, **options), request, init, Context(None, A.device))
     Uh, _, Vh = found.triplets
-    solutions = solve_tail(A, found.triplets, Tail(), Uh, Vh, Effort(refine=2))
-    return [x for x in (*conclude(found, request, A.dtype), *solutions) if x is not None]
+    solutions = solve_tail(A, found.triplets, Tail(), Uh, Vh, SolveOptions(refine=2))
+    return [x for x in (*found, *solutions) if x is not None]
 
 
 def record(A, **options):

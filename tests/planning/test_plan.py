@@ -13,10 +13,11 @@ from torch_isvd._linalg.context import Context
 from torch_isvd._matrices.dense import Dense
 from torch_isvd._planning import plan as planning
 from torch_isvd._planning.attempt import Decay, Route
-from torch_isvd._planning.costs import ACCELERATOR, CPU, CPU_WITH_KERNELS, Access, Problem
+from torch_isvd._planning.costs import ACCELERATOR, CPU, CPU_WITH_KERNELS
 from torch_isvd._planning.options import Options
 from torch_isvd._planning.plan import make_plan
-from torch_isvd._solvers.glance import glance
+from torch_isvd._planning.problem import Access, Problem
+from torch_isvd._planning.spectrum import probe_spectrum
 
 
 def plan(shape, rank, profile=CPU_WITH_KERNELS, access=Access.ENTRIES, limit=2**40, **options):
@@ -40,8 +41,8 @@ def test_direct_where_it_is_cheapest(shape, rank, is_direct, profile):
 
 
 @pytest.mark.parametrize("options", [{"sketches": 2}, {"oversample": 4}, {"power_iters": 1}])
-def test_never_direct_when_the_caller_chose_the_method(options):
-    assert not any(x.route.is_direct for x in plan((8, 64, 64), 8, **options).attempts)
+def test_only_the_last_resort_is_direct_when_the_caller_chose_the_method(options):
+    assert not any(x.route.is_direct for x in plan((8, 64, 64), 8, **options).attempts[:-1])
 
 
 def test_narrow_blocks_only_where_passes_and_launches_are_cheap():
@@ -50,7 +51,7 @@ def test_narrow_blocks_only_where_passes_and_launches_are_cheap():
 
     assert width() < 64
     assert width(access=Access.CHEAP_PASSES) < 64
-    assert width(access=Access.DEAR_PASSES) > 64
+    assert width(access=Access.EXPENSIVE_PASSES) > 64
     assert width(profile=ACCELERATOR) > 64
     assert width(oversample=3) == 67
 
@@ -90,17 +91,17 @@ def test_a_slow_iteration_switches_to_the_direct_route_early():
         (power_law(400, 2), 100, Decay.STEEP),
     ],
 )
-def test_a_glance_tells_how_fast_the_spectrum_falls(values, rank, decay):
+def test_a_probe_tells_how_fast_the_spectrum_falls(values, rank, decay):
     A = with_spectrum(values, 4, 400, 500, dtype=torch.float32)
-    assert glance(Dense(A), rank, Context(0, A.device)).decay is decay
+    assert probe_spectrum(Dense(A), rank, Context(0, A.device)).decay is decay
 
 
 @pytest.mark.skipif(not library.has_tiles(), reason="this processor has no AMX")
 @pytest.mark.parametrize(
-    ("power", "options", "is_split"),
+    ("power", "options", "is_low_precision"),
     [(0.3, {}, True), (1.5, {}, False), (0.3, {"tol": 1e-3}, False)],
 )
-def test_16_bit_products_serve_only_values_that_they_resolve(power, options, is_split):
+def test_16_bit_products_serve_only_values_that_they_resolve(power, options, is_low_precision):
     values = torch.arange(1.0, 1501) ** -power
     A = randn(2500, 1500, dtype=torch.float32) * values
     with (
@@ -109,6 +110,8 @@ def test_16_bit_products_serve_only_values_that_they_resolve(power, options, is_
         mock.patch.object(calls, "run", wraps=calls.run) as run,
     ):
         S = isvd(A, 100, **options).S
-    assert any(call.args[0] is Kernel.SPLIT_TWICE for call in run.call_args_list) == is_split
+    assert (
+        any(call.args[0] is Kernel.SPLIT_TWICE for call in run.call_args_list) == is_low_precision
+    )
     exact = torch.linalg.eigvalsh(A.double().T @ A.double()).flip(0)[:100].sqrt()
     torch.testing.assert_close(S.double(), exact, rtol=2e-3, atol=0)

@@ -6,9 +6,9 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from .._derivative.levels import zero_level
 from .._linalg.blocks import magnitude
 from .._linalg.differentiable import matmul
+from .._linalg.tolerances import zero_level
 from .._matrices.foreign import to_dense, to_torch
 from .._matrices.means import Means
 from .._matrices.norms import squared_norm

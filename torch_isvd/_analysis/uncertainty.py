@@ -6,14 +6,14 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
+from .._linalg.blocks import flat
 from .._linalg.context import Context
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense
 from .._matrices.foreign import to_torch
 from .._op.arguments import Keywords, check_call, draw_seed, with_drawn_seed
-from .._op.checks import require_finite
-from .._op.dispatch import as_source, is_dense, is_dtensor
-from .._solvers.batches import flat
+from .._op.dispatch import as_implicit, is_dense, is_dtensor
+from .._op.reporting import require_finite
 from .._support.precision import full_precision
 from .jackknife import jackknife
 
@@ -67,8 +67,8 @@ def uncertainty(A: Any, rank: int, **options: Unpack[Keywords]) -> Uncertainty:
         if isinstance(A, Tensor) and is_dense(A):
             matrix = Dense(flat(A.detach()))
         else:
-            matrix = as_source(A, strict=True)
-        outcome, errors = jackknife(matrix, settings, Context(settings.seed, A.device))
+            matrix = as_implicit(A, strict=True)
+        solution, errors = jackknife(matrix, settings, Context(settings.seed, A.device))
     batch = A.shape[:-2]
-    require_finite(outcome.S.isfinite().all(-1).view(batch))
-    return Uncertainty(*(x.reshape(*batch, *x.shape[1:]) for x in (*outcome[:3], *errors)))
+    require_finite(solution.S.isfinite().all(-1).view(batch))
+    return Uncertainty(*(x.reshape(*batch, *x.shape[1:]) for x in (*solution[:3], *errors)))

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from .discarded import Discarded
 
+_LARGEST_GAP = 0.99  # At a gap of 1, the interval that holds the eigenvalues would be a point.
+
 
 def chebyshev_steps(gap: float, accuracy: float) -> int:
     """How many steps bring the error to `accuracy` when the eigenvalues lie in `[gap, 1]`."""
@@ -20,18 +22,19 @@ def solve_by_chebyshev(
     D: Discarded, right_side: Tensor, values: Tensor, gaps: Tensor, steps: int
 ) -> tuple[Tensor, Tensor]:
     """The solution and its residual. `gaps` is `1 - ‖D‖² / σ²` for each of the `values` σ."""
-    gaps, squares = gaps.clamp_max(0.99)[..., None], values.square()[..., None]
-    center, radius = (1 + gaps) / 2, (1 - gaps) / 2
-    # The recurrence's coefficients are the ratios of successive Chebyshev polynomials.
-    decay = (center / radius).acosh().neg().exp()
-    counts = torch.arange(steps + 1, dtype=gaps.dtype, device=gaps.device)[:, None, None, None]
-    powers = decay ** (2 * counts + 1)
-    ratios = (decay + powers) / (1 + decay * powers)
-    keep, add = ratios[1:] * ratios[:-1], ratios[1:] * (2 / radius)
-    solution, residual = torch.zeros_like(right_side), right_side.clone()
-    change = residual / center
-    for step in range(steps):
-        solution += change
-        residual.sub_(change).addcdiv_(D.squared(change), squares)
-        change.mul_(keep[step]).addcmul_(add[step], residual)
-    return solution, residual
+    gaps = gaps.clamp_max(_LARGEST_GAP)[..., None]
+    length, spread = 2 / (1 + gaps), (1 + gaps) / (1 - gaps)
+    # The step weights are ratios of successive Chebyshev polynomials at `spread`.
+    decay = spread.acosh().neg_().exp_()
+    odd = torch.arange(3, 2 * steps + 2, 2, dtype=gaps.dtype, device=gaps.device)
+    powers = decay ** odd[:, None, None, None]
+    weights = ((decay + powers) / (1 + decay * powers) * (2 * spread)).to(right_side.dtype)
+    first, own, through = right_side * length, 1 - length, length / values.square()[..., None]
+
+    def richardson_step(x: Tensor) -> Tensor:
+        return torch.addcmul(first, own, x).addcmul_(through, D.squared(x))
+
+    before, solution = torch.zeros_like(first), first.clone()
+    for step in range(steps - 1):
+        before, solution = solution, before.lerp_(richardson_step(solution), weights[step])
+    return solution, richardson_step(solution).sub_(solution).div_(length)

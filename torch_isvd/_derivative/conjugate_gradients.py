@@ -10,9 +10,7 @@ from torch import Tensor
 
 from .._linalg.blocks import eps, row_dots, row_norms, tiny
 from .discarded import Discarded
-
-DAMPING = 0.05
-"""σ is raised by at least this share, which keeps a gradient to about 10 times its usual size."""
+from .system import DAMPING
 
 
 class ConjugateGradients:

@@ -2,16 +2,16 @@
 
 from torch import Tensor
 
-from .._linalg.products import multiply, project_out, subtract
-from .._matrices.base import Matrix
+from .._linalg.products import gram, multiply, project_out, subtract
 from .._matrices.dense import Dense
+from .system import ScaledSystem
 
 
 class Discarded:
-    """By products with A. `unit` is σ₁, as `(batch, 1, 1)`."""
+    """By products with A."""
 
-    def __init__(self, A: Matrix, Uh: Tensor, Vh: Tensor, unit: Tensor) -> None:
-        self.A, self.Uh, self.Vh, self.unit = A, Uh, Vh, unit
+    def __init__(self, system: ScaledSystem) -> None:
+        self.A, self.unit, (self.Uh, _, self.Vh) = system[:3]
 
     def left(self, block: Tensor) -> Tensor:
         """`block @ D`, for a block outside the span of U."""
@@ -29,9 +29,12 @@ class Discarded:
 class FormedDiscarded(Discarded):
     """As a tensor. Its products take any block, and its Gram matrix has no rounding of σ₁²."""
 
-    def __init__(self, A: Dense, Uh: Tensor, values: Tensor, Vh: Tensor, unit: Tensor) -> None:
-        super().__init__(A, Uh, Vh, unit)
+    def __init__(self, system: ScaledSystem) -> None:
+        super().__init__(system)
+        A, unit, (Uh, values, Vh) = system[:3]
+        assert isinstance(A, Dense)
         self.tensor = subtract(A.to_tensor() / unit, Uh.mH, values[..., None] * Vh)
+        self._gram: Tensor | None = None
 
     def left(self, block: Tensor) -> Tensor:
         return multiply(block, self.tensor)
@@ -40,4 +43,5 @@ class FormedDiscarded(Discarded):
         return multiply(block, self.tensor.mH)
 
     def squared(self, block: Tensor) -> Tensor:
-        return self.right(self.left(block))
+        self._gram = gram(self.tensor) if self._gram is None else self._gram
+        return multiply(block, self._gram)

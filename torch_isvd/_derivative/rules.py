@@ -18,9 +18,9 @@ from torch import Tensor
 
 from .._linalg.blocks import tiny
 from .._linalg.products import multiply
+from .._linalg.tolerances import tie_level, zero_level
 from .._matrices.base import gradient_factors
 from .._support.torch_private import is_differentiated, is_plain
-from .levels import tie_level, zero_level
 
 _KERNEL_BATCH = 256  # From here, the checks before a kernel cost less than it saves.
 
@@ -48,7 +48,7 @@ def outside(basis: Tensor, columns: Tensor) -> Tensor:
 def unit_of(core: Tensor) -> Tensor:
     """σ₁ as a constant, shaped `(*, 1, 1)`. Working relative to it keeps every term in range."""
     top = core.detach()[..., :1, :1].real
-    return top.masked_fill(top < tiny(top), 1)
+    return top.clamp_min(tiny(top)).masked_fill(top == 0, 1)
 
 
 @dataclass(frozen=True)

@@ -1,209 +1,133 @@
-"""The discarded spectrum's part in the derivative.
+"""Solving the system of `system.py`: scale it, try the cheapest solver, and check the solution."""
 
-With `D = (I - U Uᴴ) A (I - V Vᴴ)`, each kept triplet needs the solution of
-
-    σ x - D y = b,    σ y - Dᴴ x = c.
-
-Eliminating y leaves `(σ² - D Dᴴ) x = σ b + D c` on the short side. That is solved directly or by
-iteration, whichever costs less. Where σ does not stand clear of D's values, as at a tie across the
-cut, there is no derivative, and σ is raised until it does.
-"""
-
-import math
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from .._kernels import calls, library
-from .._linalg.blocks import eps, row_norms, tiny
-from .._linalg.products import gram, project_out
-from .._linalg.shifted import raised, solve_in_eigenbasis, solve_shifted
+from .._linalg.blocks import slices, tiny
+from .._linalg.tolerances import tie_share, zero_level, zero_share
 from .._matrices.base import Matrix
-from .._matrices.dense import Dense
-from .._planning.costs import Problem
+from .._matrices.dense import Dense, chunk, is_transposed
+from .._matrices.triplets import Triplets
 from .._planning.memory import chunk_size, device_memory
-from .._solvers.accuracy.goal import LEAST_GAP
-from .._solvers.batches import chunk, dense_problem, slices
-from .._solvers.extract import Triplets, residual_norms
-from .._solvers.job import problem_of
-from .._solvers.pipeline import is_transposed
+from .._planning.problem import Problem, dense_problem, problem_of
 from .._support.convergence import warn
-from .chebyshev import chebyshev_steps, solve_by_chebyshev
-from .conjugate_gradients import DAMPING, ConjugateGradients
+from .check import failures
+from .direct import solve_directly, solve_in_double
 from .discarded import Discarded, FormedDiscarded
-from .levels import tie_level, tie_share, zero_level, zero_share
+from .iterative import Iteration
+from .system import GROWTH, ScaledSystem, Solved, SolveOptions, Tail
 
-_ERROR = 4e-3  # Of each solution. With the forward's share, the gradient stays within 1 %.
-_MAX_STEPS = 3000  # Twice what the least gap that counts as one takes, at float64's accuracy.
-_GROWTH = (1 + DAMPING) ** 2  # Of a σ² that does not stand clear.
 _KERNEL_ENTRIES = 2**15  # Up to here, a matrix's whole solve stays in one core's cache.
 _CG_SHARE = 0.4  # Of Chebyshev's work: rows finish early, and isolated values cost CG little.
-
-
-class Tail(NamedTuple):
-    """What the forward found out about the discarded triplets: see `Found`."""
-
-    values: Tensor | None = None
-    vectors: Tensor | None = None
-
-
-class Effort(NamedTuple):
-    """The forward's options. The solve is as accurate, and as fixed, as that was."""
-
-    tol: float | None = None
-    refine: int | None = None
-    max_memory: int | None = None
-
-
-def solve_tail(
-    A: Matrix, triplets: Triplets, tail: Tail, b: Tensor, c: Tensor, effort: Effort
-) -> tuple[Tensor, Tensor]:
-    """Return the blocks `σ₁ x` and `σ₁ y`. Triplets whose value is zero get zero."""
-    if is_transposed(A, by_memory=tail.vectors is None):
-        y, x = _solve_wide(A.adjoint(), triplets.adjoint(), tail, c, b, effort)
-        return x, y
-    return _solve_wide(A, triplets, tail, b, c, effort)
+_FEWEST_STEPS = 10  # Hardly any iterative solve takes fewer.
+_DOUBLE_COPIES = 6  # The last resort takes this many times the memory of a direct solve.
 
 
 def solve_tail_dense(
-    A: Tensor, triplets: Triplets, tail: Tail, b: Tensor, c: Tensor, effort: Effort, center: bool
+    A: Tensor,
+    triplets: Triplets,
+    tail: Tail,
+    b: Tensor,
+    c: Tensor,
+    options: SolveOptions,
+    center: bool,
 ) -> tuple[Tensor, Tensor]:
     """`solve_tail` for a flat batch of dense matrices."""
     batch, rows, columns = A.shape
     if b.numel() == 0:
         return torch.empty_like(b), torch.empty_like(c)
     is_small = rows * columns <= _KERNEL_ENTRIES
-    if is_small and effort.refine is None and not center and library.takes(A, *triplets, b, c):
-        shares = _GROWTH, zero_share(A), tie_share(A.dtype)
+    if is_small and options.refine is None and not center and library.takes(A, *triplets, b, c):
+        shares = GROWTH, zero_share(A), tie_share(A.dtype)
         if rows <= columns:
             return calls.solve_discarded(A, *triplets, b, c, shares)
         y, x = calls.solve_discarded(A.mT, *triplets.adjoint(), c, b, shares)
         return x, y
-    problem, limit = dense_problem(A), effort.max_memory or device_memory(A.device)
+    problem, limit = dense_problem(A), options.max_memory or device_memory(A.device)
     size, solutions = chunk_size(problem, _formed_bytes(problem) // batch, limit), []
     for part in slices(batch, size):
-        matrix = chunk(A, part, center)
-        own = [x if x is None or size == batch else x[part] for x in (*triplets, *tail, b, c)]
-        solutions.append(solve_tail(matrix, Triplets(*own[:3]), Tail(*own[3:5]), *own[5:], effort))  # type: ignore[arg-type, call-arg]
+        own = Triplets(*(x[part] for x in triplets))
+        known = Tail(*(None if x is None else x[part] for x in tail))
+        solutions.append(solve_tail(chunk(A, part, center), own, known, b[part], c[part], options))
     x, y = solutions[0] if len(solutions) == 1 else map(torch.cat, zip(*solutions, strict=True))
     return x, y
 
 
-def _solve_wide(
-    A: Matrix, triplets: Triplets, tail: Tail, b: Tensor, c: Tensor, effort: Effort
+def solve_tail(
+    A: Matrix, triplets: Triplets, tail: Tail, b: Tensor, c: Tensor, options: SolveOptions
 ) -> tuple[Tensor, Tensor]:
-    Uh, S, Vh = triplets
+    """Return the blocks `σ₁ x` and `σ₁ y`. Triplets whose value is zero get zero."""
+    transposes = is_transposed(A, by_memory=tail.vectors is None)
+    if transposes:
+        A, triplets, b, c = A.adjoint(), triplets.adjoint(), c, b
+    S = triplets.S
     unit = S[:, :1].clamp_min(tiny(S))
-    is_zero, shares, unit = zero_level(S) >= S, S / unit, unit[..., None]
+    is_zero, shares = zero_level(S) >= S, S / unit
     values = shares.masked_fill(is_zero, 1)
     # Unit right-hand sides keep the products in range whatever the scales of A and the cotangents.
     sizes = (b.abs().amax(2, keepdim=True) + c.abs().amax(2, keepdim=True)).clamp_min_(tiny(S))
     b, c = (b / sizes).contiguous(), (c / sizes).contiguous()
     sizes.masked_fill_(is_zero[..., None], 0)
     if S.shape[1] == A.rows:  # Nothing is discarded.
-        sizes /= values[..., None]
-        return b * sizes, c * sizes
-
-    problem, limit = problem_of(A), effort.max_memory or device_memory(A.device)
-    is_rough = effort.refine is not None
-    may_form = isinstance(A, Dense) and not is_rough and _formed_bytes(problem) <= limit
-    is_direct = may_form and (
-        tail.vectors is not None or _direct_pays(problem, values, tail, effort)
-    )
-    D = Discarded(A, Uh, Vh, unit)
-    # Known vectors need only two products with D, which on a large A cost less than forming it.
-    is_known = is_direct and tail.vectors is not None and A.rows * A.columns > _KERNEL_ENTRIES
-    if may_form and (is_direct or problem.profile.is_accelerator) and not is_known:
-        assert isinstance(A, Dense)
-        D = FormedDiscarded(A, Uh, shares, Vh, unit)
-    if is_direct:
-        x, values = _solve_directly(D, values, tail, b, c)
-        Dx = D.left(x)
+        x, y, sizes = b, c, sizes / values[..., None]
     else:
-        outside = project_out(b, Uh)
-        uncertainty = tie_level(shares) + (residual_norms(A, triplets) if is_rough else 0)
-        x, values = _iterate(D, values, uncertainty / values, tail, outside, D.right(c), effort)
-        Dx, x = D.left(x), torch.addcdiv(x, b - outside, values[..., None])
-    return x.mul_(sizes), Dx.add_(c).mul_(sizes / values[..., None])
+        system = ScaledSystem(A, unit[..., None], triplets._replace(S=shares), values, b, c, tail)
+        x, y = _solve_and_check(system, options)
+    return (y * sizes, x * sizes) if transposes else (x * sizes, y * sizes)
 
 
-def _solve_directly(
-    D: Discarded, values: Tensor, tail: Tail, b: Tensor, c: Tensor
-) -> tuple[Tensor, Tensor]:
-    """x, and the values as they were raised."""
-    right_side = D.right(c).addcmul_(values[..., None], b)
-    shifts = values.square(), 2 * values * tie_level(values), _GROWTH
-    if tail.values is None or tail.vectors is None:
-        assert isinstance(D, FormedDiscarded)
-        x, squares = solve_shifted(gram(D.tensor), right_side, *shifts)
-    else:
-        x, squares = solve_in_eigenbasis(tail.values.square(), tail.vectors, right_side, *shifts)
-    return x, squares.sqrt_()
+def _solve_and_check(system: ScaledSystem, options: SolveOptions) -> tuple[Tensor, Tensor]:
+    """Each solver takes the matrices on which the one before it failed."""
+    solvers = _solvers(system, options)
+    solved = next(solvers)(system)
+    if options.is_fixed and solved.converged is True:  # It promises nothing, and may read no value.
+        return solved.x, solved.y
+    x, y, failed = solved.x, solved.y, failures(system, solved)
+    while system.A.anywhere(failed):
+        if (solver := next(solvers, None)) is None:
+            warn(
+                "the gradient did not converge, most likely because the rank cuts a near tie; "
+                "choose another rank, or raise max_memory"
+            )
+            break
+        is_dense = isinstance(system.A, Dense)
+        index = (failed if is_dense else torch.ones_like(failed)).nonzero()[:, 0]
+        part = system.select(index) if is_dense else system
+        solved = solver(part)
+        x[index], y[index], failed[index] = solved.x, solved.y, failures(part, solved)
+    return x, y
 
 
-def _iterate(
-    D: Discarded,
-    values: Tensor,
-    uncertainty: Tensor,
-    tail: Tail,
-    b: Tensor,
-    Dc: Tensor,
-    effort: Effort,
-) -> tuple[Tensor, Tensor]:
-    """x, and the values as they were raised. `b` lies outside the span of U."""
-    if effort.refine and effort.tol is None:
-        system = ConjugateGradients(D, b, Dc, values, uncertainty)
-        system.take_steps(2 * effort.refine + 8)  # About the forward's accuracy, on slow spectra.
-        return system.solution, system.values
-    values, gaps = _gaps(values, tail)
-    if problem_of(D.A).profile.is_accelerator and effort.refine is None:
-        accuracy = _accuracy(effort, values)
-        steps = min(chebyshev_steps(_least(D.A, gaps), accuracy), _MAX_STEPS)
-        right_side = torch.addcdiv(b, Dc, values[..., None]) / values[..., None]
-        x, residual = solve_by_chebyshev(D, right_side, values, gaps, steps)
-        # It fails only if the forward underestimated the first discarded value.
-        if not D.A.anywhere(row_norms(residual) > 2 * accuracy * row_norms(right_side)):
-            return x, values
-    system = ConjugateGradients(D, b, Dc, values, uncertainty)
-    if not system.converge(_ERROR * gaps, effort.tol, _MAX_STEPS):
-        warn(f"the gradient did not converge in {_MAX_STEPS} steps; the rank cuts a near tie")
-    return system.solution, system.values
+def _solvers(system: ScaledSystem, options: SolveOptions) -> Iterator[Callable[..., Solved]]:
+    """The cheapest first."""
+    problem, limit = problem_of(system.A), options.max_memory or device_memory(system.A.device)
+    is_dense = isinstance(system.A, Dense) and options.refine is None
+    may_form = is_dense and _formed_bytes(problem) <= limit
+    iteration = functools.cache(lambda: Iteration(system, options))
+    if may_form and (system.tail.vectors is not None or _direct_pays(problem, system, iteration)):
+        yield solve_directly
+    elif problem.profile.is_accelerator and options.refine is None:
+        kind = FormedDiscarded if may_form else Discarded
+        yield lambda whole: iteration().by_chebyshev(kind(whole))
+    yield lambda part: Iteration(part, options).by_conjugate_gradients(Discarded(part))
+    if is_dense and _DOUBLE_COPIES * _formed_bytes(problem) <= limit:
+        yield solve_in_double
 
 
-def _gaps(values: Tensor, tail: Tail) -> tuple[Tensor, Tensor]:
-    """The values, raised clear of a tie across the cut, and `1 - ‖D‖² / σ²` for each."""
-    if tail.values is None:
-        return values, torch.full_like(values, 2 * LEAST_GAP)
-    following = tail.values[:, :1].nan_to_num(0)
-    values = raised(values, following + tie_level(values), 1 + DAMPING)
-    return values, (1 - (following / values).square()).nan_to_num(1)
-
-
-def _direct_pays(problem: Problem, values: Tensor, tail: Tail, effort: Effort) -> bool:
-    rank = values.shape[1]
-    direct, step = problem.gram_route(rank), problem.solver_step(rank)
+def _direct_pays(
+    problem: Problem, system: ScaledSystem, iteration: Callable[[], Iteration]
+) -> bool:
+    rank = system.values.shape[1]
     share = 1.0 if problem.profile.is_accelerator else _CG_SHARE
-    if direct < 10 * share * step:  # Hardly any solve takes fewer steps, so the gaps need no look.
-        return True
-    gap = float(_gaps(values, tail)[1].min())
-    return direct < chebyshev_steps(gap, _accuracy(effort, values)) * share * step
-
-
-def _least(A: Matrix, gaps: Tensor) -> float:
-    """The least gap, rounded down a little so that all processes can agree on it."""
-    return math.exp(-A.agree((-8 * gaps.min().log()).ceil()) / 8)
-
-
-def _accuracy(effort: Effort, values: Tensor) -> float:
-    return min(max(effort.tol or _ERROR, 4 * eps(values)), _ERROR)
+    steps = problem.gram_route(rank) / (share * problem.solver_step(rank))
+    return steps < _FEWEST_STEPS or steps < iteration().chebyshev_steps
 
 
 def _formed_bytes(problem: Problem) -> int:
     """D with the copy that it is made from, and its Gram matrix with LAPACK's workspace."""
-    return (
-        problem.batch
-        * problem.rows
-        * (2 * problem.columns + 6 * problem.rows)
-        * problem.dtype.itemsize
-    )
+    entries = problem.rows * (2 * problem.columns + 6 * problem.rows)
+    return problem.batch * entries * problem.dtype.itemsize

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._matrices.streamed import Streamed
 from .._op.api import STRICT, isvd
 from .._op.arguments import Keywords, check_call, check_init, draw_seed, with_drawn_seed
-from .._op.first_order import decompose_source
+from .._op.implicit import decompose_implicit
 from .._planning.memory import device_memory
 from .._support.atomic import atomic_path, refuse_overwrite
 from .._support.checks import check_count
@@ -122,5 +122,5 @@ def _decompose(A: Streamed | Tensor, rank: int, options: Keywords) -> FileSVD:
     settings = with_drawn_seed(check_call(like, rank, options), draw_seed(options))
     if settings.is_paper and settings.max_memory is None:  # Each group of sketches costs a pass.
         settings = settings._replace(max_memory=device_memory(A.device))
-    outcome = decompose_source(A, settings, STRICT, check_init(options.get("init"), like))
+    outcome = decompose_implicit(A, settings, STRICT, check_init(options.get("init"), like))
     return FileSVD(outcome.U, outcome.S, outcome.Vh, A.passes)

@@ -1,4 +1,6 @@
-"""Elementary operations on blocks."""
+"""Elementary operations on blocks: `(batch, width, length)` tensors whose rows are vectors."""
+
+import math
 
 import torch
 from torch import Tensor
@@ -15,6 +17,20 @@ def eps(tensor: Tensor) -> float:
 
 def tiny(tensor: Tensor) -> float:
     return torch.finfo(tensor.dtype).tiny
+
+
+def flat(tensor: Tensor, dims: int = 2) -> Tensor:
+    """`tensor` with everything before its last `dims` dimensions merged into one."""
+    split = tensor.ndim - dims
+    if split == 1:
+        return tensor
+    if split == 0:
+        return tensor[None]
+    return tensor.reshape(math.prod(tensor.shape[:split]), *tensor.shape[split:])
+
+
+def slices(count: int, size: int) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 def identity_like(square: Tensor) -> Tensor:

@@ -1,11 +1,14 @@
-"""What one run of the stages shares: its random numbers, and when it may read a value."""
+"""What the steps of one call share: their random numbers, and when they may read a value."""
 
+import copy
 import functools
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .._support import devices
+from .arrays import Array, to_host
 
 
 class Context:
@@ -17,10 +20,22 @@ class Context:
 
     def __init__(self, seed: int | None, device: torch.device, *, adaptive: bool = False) -> None:
         self.seed, self.device = seed, device
-        self.reads_freely = not devices.is_accelerator(device)
-        self.may_wait = self.reads_freely or adaptive
+        self.reads_are_cheap = not devices.is_accelerator(device)
+        self.may_wait = self.reads_are_cheap or adaptive
+        self.breakdowns: list[Tensor] | None = None
+        """If this is a list, factorizations skip their safeguards, and add their error codes."""
         self.constants: dict[object, Tensor] = {}
         """Small tensors that would cost a launch each time that they were made."""
+
+    def unguarded(self) -> "Context":
+        """For an attempt that will be repeated with safeguards if its result fails."""
+        context = copy.copy(self)
+        context.breakdowns = []
+        return context
+
+    def read(self, tensors: Sequence[Tensor]) -> list[Array]:
+        """Real `(batch, ·)` tensors on the host if a wait is allowed, and else as they are."""
+        return to_host(tensors) if self.may_wait else list(tensors)
 
     @functools.cached_property
     def generator(self) -> torch.Generator | None:
@@ -31,7 +46,7 @@ class Context:
         return torch.Generator(self.device).manual_seed(mixed ^ (mixed >> 32))
 
     def gaussian(self, rows: int, length: int, dtype: torch.dtype) -> Tensor:
-        """A `(1, rows, length)` block, shared by the batch so that batch mates change nothing."""
+        """A `(1, rows, length)` block. The batch shares it, so no matrix affects another."""
         shape = (1, rows, length)
         single = torch.complex64 if dtype.is_complex else torch.float32  # Many times as quick.
         drawn = torch.randn(shape, dtype=single, device=self.device, generator=self.generator)

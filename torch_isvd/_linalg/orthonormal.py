@@ -1,9 +1,10 @@
 """Orthonormal bases: by a Gram-Schmidt kernel, or by Cholesky QR, which every device batches.
 
-Where a value may be read, plain Cholesky passes are tried first. The guarded passes need
-no read. Each shrinks the Gram matrix's off-diagonal entries by `1 + shift`, which keeps it positive
-definite, and divides the condition number by about `shift ** -0.5`. Rows that depend on others get
-noise at the level of their own rounding error, so the passes complete the basis at random.
+Where a value may be read, plain Cholesky passes are tried first, and an unguarded context takes
+them on trust. The guarded passes need no read. Each shrinks the Gram matrix's off-diagonal entries
+by `1 + shift`, which keeps it positive definite, and divides the condition number by about
+`shift ** -0.5`. Rows that depend on others get noise at the level of their own rounding error, so
+the passes complete the basis at random.
 """
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 from .._kernels import calls, library
 from .blocks import eps, identity_like, row_norms, tiny
 from .context import Context
-from .products import combine, gram, project_out
+from .products import combine, gram, project_out, subtract
 from .small import solve_lower
 
 ROUGH = 1e-3
@@ -44,6 +45,8 @@ def orthonormalize(block: Tensor, context: Context, accuracy: float = 0.0) -> tu
 
 
 def _cholesky_qr(block: Tensor, context: Context, accuracy: float) -> tuple[Tensor, Tensor]:
+    if context.breakdowns is not None:
+        return _unguarded_pass(block, context.breakdowns)
     if context.may_wait and (found := _plain_passes(block, context, accuracy)) is not None:
         return found
     (basis, norms), factor = _with_noise(block, context, 2), None
@@ -66,19 +69,28 @@ def normalize(block: Tensor, context: Context) -> tuple[Tensor, Tensor]:
 
 
 def _torch_normalize(block: Tensor, context: Context) -> tuple[Tensor, Tensor]:
-    if context.reads_freely:
+    if context.reads_are_cheap:
         squares = gram(block)
         lengths = squares.diagonal(dim1=1, dim2=2).real.sqrt()
         scales = lengths.reciprocal()[..., None]
-        cosines = squares.mul_(scales).mul_(scales.mT).tril_(-1)
-        skew = float(torch.linalg.vector_norm(cosines, dim=(1, 2)).max())
-        # One Gram-Schmidt step, to first order, leaves the square of the skew.
+        cosines = squares.mul_(scales).mul_(scales.mT)
+        skew = float(torch.linalg.vector_norm(cosines.tril(-1), dim=(1, 2)).max())
         if skew**2 < eps(block) and float(lengths.min()) ** 2 > _floor(block):
             if skew < _STRAIGHT * eps(block):
                 return block.mul_(scales), lengths
-            return combine((identity_like(cosines) - cosines) * scales.mT, block), lengths
+            return straightened(block.mul_(scales), cosines), lengths
     basis, factor = orthonormalize(block, context)
     return basis, factor.diagonal(dim1=1, dim2=2).real
+
+
+def straightened(block: Tensor, squares: Tensor | None = None) -> Tensor:
+    """A nearly orthonormal block with that error squared, by Gram-Schmidt to first order.
+
+    `squares` is its Gram matrix, if that is known, and is overwritten.
+    """
+    excess = (gram(block) if squares is None else squares).tril_()
+    excess.diagonal(dim1=1, dim2=2).sub_(1).mul_(0.5)
+    return subtract(block, excess, block)
 
 
 def extend(block: Tensor, basis: Tensor, context: Context) -> Tensor:
@@ -87,7 +99,10 @@ def extend(block: Tensor, basis: Tensor, context: Context) -> Tensor:
     `block` has had its part in `basis` taken out once, so rounding error of that is left. Where
     nothing else is left, the rows are random.
     """
-    if not context.reads_freely:
+    if context.breakdowns is not None:
+        block = _unguarded_pass(block, context.breakdowns)[0]
+        return _unguarded_pass(project_out(block, basis), context.breakdowns)[0]
+    if not context.reads_are_cheap:
         block = _with_noise(block, context, 16)[0]  # More than the error left by the projection.
         for count in range(_GUARDED_PASSES):
             block = project_out(block, basis) if count > 0 else block
@@ -107,6 +122,13 @@ def _suits_kernel(block: Tensor) -> bool:
     batch, width, length = block.shape
     is_small = width * length <= _KERNEL_ENTRIES and width**2 * length <= batch * _KERNEL_WORK
     return is_small and library.takes(block)
+
+
+def _unguarded_pass(block: Tensor, breakdowns: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """It loses orthogonality as the square of the condition number, and may break down."""
+    lower, failed = torch.linalg.cholesky_ex(gram(block))
+    breakdowns.append(failed)
+    return solve_lower(lower, block), lower
 
 
 def _plain_passes(block: Tensor, context: Context, accuracy: float) -> tuple[Tensor, Tensor] | None:
@@ -129,7 +151,7 @@ def _plain_passes(block: Tensor, context: Context, accuracy: float) -> tuple[Ten
 
 def _divided(lower: Tensor, block: Tensor, context: Context) -> Tensor:
     """`lower⁻¹ @ block`. On a CPU, inverting and multiplying is several times as fast."""
-    if context.reads_freely:
+    if context.reads_are_cheap:
         return combine(solve_lower(lower, identity_like(lower)), block)
     return solve_lower(lower, block)
 

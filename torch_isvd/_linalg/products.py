@@ -45,6 +45,16 @@ def _torch_multiply(block: Tensor, A: Tensor) -> Tensor:
     return torch.bmm(block.expand(A.shape[0], -1, -1), A)
 
 
+def plain_multiply(block: Tensor, A: Tensor) -> Tensor:
+    """`block @ A` by torch alone, for checking what the kernels made."""
+    if A.is_conj():
+        return plain_multiply(block.conj().resolve_conj(), A.conj()).conj().resolve_conj()
+    step = SKINNY_SUM if A.is_cpu and max(block.shape[1], A.shape[2]) < _NARROW else LONG_SUM
+    if A.shape[1] <= step:
+        return torch.bmm(block, A)
+    return _in_panels(A.shape[1], lambda x: torch.bmm(block[..., x], A[:, x]), step)
+
+
 def multiply_twice(
     block: Tensor, A: Tensor, scale: Tensor, image: Tensor | None = None, is_split: bool = False
 ) -> Tensor:

@@ -1,12 +1,13 @@
 """Factorizations of the small matrices, safe to call on a batch with NaN in it.
 
-LAPACK raises on NaN for the whole batch. Here such a matrix gets NaN values, and the vectors of a
-zero matrix. A device that lacks a factorization has it done on the host.
+LAPACK raises on NaN, or if it does not converge, for the whole batch. Nothing here raises: such a
+matrix gets NaN values. A device that lacks a factorization has it done on the host.
 """
 
 import cmath
 import contextlib
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -16,6 +17,14 @@ from .._support import devices
 from .._support.precision import doubled_dtype
 from .blocks import eps, identity_like, row_dots, tiny
 from .products import multiply
+
+Factorization = Callable[[Tensor], tuple[Tensor, ...]]
+"""A call of LAPACK that returns the values, and then the vectors."""
+
+EIGH_NOISE = 2.0
+"""`eigh` is exact for a matrix that is off by about this many rounding errors of its norm."""
+
+_NoConvergence: type[Exception] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
 
 _MAX_EIGH_BATCH = 16384  # cuSOLVER's batched eigh fails above about 32,000 matrices.
 # The kernel gives each matrix one thread. It beats LAPACK up to the first side in any case, and up
@@ -34,39 +43,46 @@ def kernel_pays(batch: int, side: int, count: int) -> bool:
     return is_busy and (batch > 1 or count <= _KERNEL_SHARE * side)
 
 
-def eigh(matrix: Tensor, count: int | None = None, spare: int = 0) -> tuple[Tensor, Tensor]:
+def eigh(
+    matrix: Tensor, count: int | None = None, spare: int = 0, *, is_guarded: bool = True
+) -> tuple[Tensor, Tensor]:
     """The `count` leading eigenvalues of Hermitian `(b, w, w)` matrices, and their block.
 
-    The last `spare` values get no vector.
+    The last `spare` values get no vector. Unless it `is_guarded`, a matrix that is not finite, or
+    is near the ends of its dtype's range, may get any result.
     """
     batch, side, _ = matrix.shape
     count = side if count is None else count
     if not (kernel_pays(batch, side, count) and library.takes(matrix)):
-        values, vectors = torch_eigh(matrix, count)
+        values, vectors = torch_eigh(matrix, count, is_guarded=is_guarded)
         return values, vectors[:, :-spare] if spare else vectors
     return _rescued(matrix, *calls.eigh(matrix, count, spare))
 
 
 class Eigenproblem:
-    """`eigh` for a caller who must see some values to know how many it wants, past `guess`."""
+    """`eigh` for a caller who may need some values to know how many it wants, past `guess`."""
 
     def __init__(self, matrix: Tensor, guess: int = 1) -> None:
-        self._matrix, (batch, side, _) = matrix, matrix.shape
-        self._reduced, self._whole = None, (matrix, matrix)
-        if side > calls.JACOBI_SIDE and kernel_pays(batch, side, guess) and library.takes(matrix):
-            self._reduced = calls.ReducedEigh(matrix)
-        else:
-            self._whole = eigh(matrix)
+        self._matrix, self._guess = matrix, guess
+        self._reduced: calls.ReducedEigh | None = None
+        self._whole: tuple[Tensor, Tensor] | None = None
 
     def values(self, count: int) -> Tensor:
-        return self._reduced.values(count) if self._reduced else self._whole[0][:, :count]
+        batch, side, _ = self._matrix.shape
+        pays = side > calls.JACOBI_SIDE and kernel_pays(batch, side, self._guess)
+        if pays and library.takes(self._matrix):
+            self._reduced = self._reduced or calls.ReducedEigh(self._matrix)
+            return self._reduced.values(count)
+        self._whole = self._whole or eigh(self._matrix)
+        return self._whole[0][:, :count]
 
     def pairs(self, count: int, spare: int) -> tuple[Tensor, Tensor]:
-        if self._reduced is None:
+        batch, side, _ = self._matrix.shape
+        if self._whole is not None:
             return self.values(count), self._whole[1][:, : count - spare]
-        if not kernel_pays(len(self._matrix), self._matrix.shape[1], count):
-            return eigh(self._matrix, count, spare)
-        return _rescued(self._matrix, *self._reduced.pairs(count, spare))
+        if self._reduced is not None and kernel_pays(batch, side, count):
+            return _rescued(self._matrix, *self._reduced.pairs(count, spare))
+        return eigh(self._matrix, count, spare)
 
 
 def _rescued(
@@ -80,25 +96,73 @@ def _rescued(
     return values, vectors
 
 
-def torch_eigh(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def torch_eigh(matrix: Tensor, count: int, *, is_guarded: bool = True) -> tuple[Tensor, Tensor]:
     """The kernel's twin."""
-    if _is_harmless(matrix):
-        with contextlib.suppress(RuntimeError):
-            values, vectors = torch.linalg.eigh(matrix)
-            if _is_harmless(vectors):  # LAPACK can return NaN without reporting an error.
-                return values[:, -count:].flip(1), vectors.mH[:, -count:].flip(1)
-    device, (matrix, size) = matrix.device, _normalised(matrix)
-    # Single-precision LAPACK can fail to converge on a matrix with scattered zero rows.
-    dtype = matrix.dtype
-    if not devices.is_accelerator(device):
-        matrix = matrix.to(doubled_dtype(dtype, device) or dtype)
+    values, vectors = _factored(_lapack_eigh, matrix, is_guarded)
+    return values[:, -count:].flip(1), vectors.mH[:, -count:].flip(1)
+
+
+def _lapack_eigh(matrix: Tensor) -> tuple[Tensor, ...]:
     if matrix.shape[0] <= _MAX_EIGH_BATCH:
-        values, vectors = torch.linalg.eigh(matrix)
-    else:
-        parts = [torch.linalg.eigh(part) for part in matrix.split(_MAX_EIGH_BATCH)]
-        values, vectors = map(torch.cat, zip(*parts, strict=True))
-    values, vectors = values[:, -count:].flip(1), vectors.mH[:, -count:].flip(1)
-    return values.to(device, size.dtype) * size, vectors.to(device, dtype)
+        return tuple(torch.linalg.eigh(matrix))
+    parts = [torch.linalg.eigh(part) for part in matrix.split(_MAX_EIGH_BATCH)]
+    return tuple(map(torch.cat, zip(*parts, strict=True)))
+
+
+def _lapack_svd(matrix: Tensor) -> tuple[Tensor, ...]:
+    if matrix.shape[1] < matrix.shape[2]:  # LAPACK is quicker on a tall matrix.
+        S, Vh, Uh = _lapack_svd(matrix.mH)
+        return S, Uh, Vh
+    U, S, Vh = torch.linalg.svd(matrix, full_matrices=False)
+    return S, U.mH, Vh
+
+
+def _factored(lapack: Factorization, matrix: Tensor, is_guarded: bool) -> tuple[Tensor, ...]:
+    """`lapack` as it is if that is safe, then on normalised matrices, and then in float64."""
+    on_accelerator = devices.is_accelerator(matrix.device)
+    with contextlib.suppress(_NoConvergence):
+        if not on_accelerator and _is_finite(matrix):
+            results = lapack(matrix)
+            # Single-precision LAPACK can return NaN for a matrix with scattered zero rows.
+            if all(map(_is_finite, results)):
+                return results
+        elif on_accelerator and not is_guarded and not devices.is_limited(matrix.device):
+            return lapack(matrix.nan_to_num(0, 0, 0))
+        elif on_accelerator:
+            normalised, size = _normalised(matrix)
+            on_host = devices.is_limited(matrix.device)
+            return _like(matrix, lapack(normalised.cpu() if on_host else normalised), size)
+    return _in_double(lapack, matrix)
+
+
+def _in_double(lapack: Factorization, matrix: Tensor) -> tuple[Tensor, ...]:
+    normalised, size = _normalised(to_double(matrix))
+    return _like(matrix, _or_nan(lapack, normalised), size)
+
+
+def _or_nan(lapack: Factorization, matrix: Tensor) -> tuple[Tensor, ...]:
+    """NaN for just the matrices on which `lapack` raises, which are found by halving the batch."""
+    try:
+        return lapack(matrix)
+    except _NoConvergence:
+        if len(matrix) > 1:
+            halves = [_or_nan(lapack, half) for half in matrix.chunk(2)]
+            return tuple(map(torch.cat, zip(*halves, strict=True)))
+    side, nan = min(matrix.shape[1:]), torch.full_like(matrix, torch.nan)
+    blocks = (nan,) if lapack is _lapack_eigh else (nan.mT[:, :side], nan[:, :side])
+    return nan.real[:, 0, :side], *blocks
+
+
+def _like(matrix: Tensor, results: tuple[Tensor, ...], size: Tensor) -> tuple[Tensor, ...]:
+    """The `results` for `matrix / size`, as those for `matrix` on its device and in its dtype."""
+    values = (results[0].to(size.device) * size).to(matrix.dtype.to_real()).to(matrix.device)
+    return values, *(vectors.to(matrix.dtype).to(matrix.device) for vectors in results[1:])
+
+
+def to_double(tensor: Tensor) -> Tensor:
+    """In float64 or complex128; on the host if the device has neither."""
+    tensor = tensor.cpu() if devices.is_limited(tensor.device) else tensor
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float64))
 
 
 def graded_eigh(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -131,18 +195,16 @@ def graded_eigh(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return row_dots(vectors, multiply(vectors, matrix)).cummin(1).values, vectors
 
 
-def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """`Uh, S, Vh`: both sets of vectors as blocks."""
-    if matrix.shape[1] < matrix.shape[2]:  # LAPACK is quicker on a tall matrix.
-        Vh, S, Uh = svd(matrix.mH)
-        return Uh, S, Vh
-    if _is_harmless(matrix):
-        with contextlib.suppress(RuntimeError):
-            U, S, Vh = torch.linalg.svd(matrix, full_matrices=False)
-            return U.mH, S, Vh
-    device, (matrix, size) = matrix.device, _normalised(matrix)
-    U, S, Vh = torch.linalg.svd(matrix, full_matrices=False)
-    return U.mH.to(device), S.to(device) * size, Vh.to(device)
+def svd(matrix: Tensor, *, is_guarded: bool = True) -> tuple[Tensor, Tensor, Tensor]:
+    """`Uh, S, Vh`: both sets of vectors as blocks. `is_guarded` is as for `eigh`."""
+    S, Uh, Vh = _factored(_lapack_svd, matrix, is_guarded)
+    return Uh, S, Vh
+
+
+def svd_in_double(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`svd` by LAPACK in float64, rounded to the matrix's dtype."""
+    S, Uh, Vh = _in_double(_lapack_svd, matrix)
+    return Uh, S, Vh
 
 
 def solve_lower(lower: Tensor, block: Tensor) -> Tensor:
@@ -155,13 +217,12 @@ def solve_lower(lower: Tensor, block: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, block, upper=False)
 
 
-def _is_harmless(matrix: Tensor) -> bool:
-    """Whether it can be seen for free that the batch is finite, so LAPACK may try it as it is."""
-    return not devices.is_accelerator(matrix.device) and cmath.isfinite(matrix.sum().item())
+def _is_finite(tensor: Tensor) -> bool:
+    return cmath.isfinite(tensor.sum().item())
 
 
 def _normalised(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The matrix over its `(b, 1)` largest entry, on a device that can factor it.
+    """The matrix over its `(b, 1)` largest entry, and that entry.
 
     Entries near underflow are dropped, because LAPACK can fail to converge on them.
     """
@@ -171,4 +232,4 @@ def _normalised(matrix: Tensor) -> tuple[Tensor, Tensor]:
         matrix = matrix.where(matrix.abs() > eps(matrix) ** 2, 0)  # NaN fails the test too.
     else:
         matrix = matrix.nan_to_num_(0, 0, 0).hardshrink(eps(matrix) ** 2)
-    return matrix.cpu() if devices.is_limited(matrix.device) else matrix, size[:, 0]
+    return matrix, size[:, 0]

@@ -1,10 +1,11 @@
-"""A batch of matrices as the stages see it: a shape and two products."""
+"""A batch of matrices as the solvers see it: a shape and two products."""
 
 from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
 
+from .._linalg.arrays import Array
 from .._linalg.blocks import magnitude
 
 
@@ -24,6 +25,9 @@ class Matrix(ABC):
     rounding: float | None = None
     """What `squared` may lose, relatively, if that is more than its dtype does."""
 
+    eps: float | None = None
+    """The rounding unit of every product, if that is not its dtype's."""
+
     def __init__(self, shape: tuple[int, int, int], dtype: torch.dtype, device: torch.device):
         self.shape = shape
         self.batch, self.rows, self.columns = shape
@@ -37,6 +41,14 @@ class Matrix(ABC):
     @abstractmethod
     def right(self, block: Tensor) -> Tensor:
         """`block @ Aᴴ`: from `(b, w, columns)` to `(batch, w, rows)`."""
+
+    def plain_left(self, block: Tensor) -> Tensor:
+        """`left` for a check, without our kernels where that is possible."""
+        return self.left(block)
+
+    def plain_right(self, block: Tensor) -> Tensor:
+        """The same for `right`."""
+        return self.right(block)
 
     def squared(self, block: Tensor, scale: Tensor, image: Tensor | None = None) -> Tensor:
         """`block @ A @ Aᴴ / scale²`, divided at each step so that nothing overflows.
@@ -56,16 +68,16 @@ class Matrix(ABC):
         picker = torch.zeros(1, len(index), self.columns, dtype=self.dtype, device=self.device)
         return self.right(picker.scatter_(-1, index[None, :, None], 1))
 
-    def agree(self, number: Tensor) -> int:
+    def agree(self, number: Tensor | int) -> int:
         """The largest of `number` over the processes that share the work.
 
         Every decision about which product comes next goes through here, so none can hang.
         """
         return int(number)
 
-    def anywhere(self, condition: Tensor) -> bool:
+    def anywhere(self, condition: Array) -> bool:
         """Whether `condition` holds for any matrix."""
-        return self.agree(condition.any()) > 0
+        return self.agree(int(condition.any())) > 0
 
     @property
     def replicas(self) -> tuple[int, int]:
@@ -77,8 +89,8 @@ class Matrix(ABC):
         return sketches
 
 
-class Source(Matrix):
-    """A caller's input that is not a dense tensor. It gets values and first derivatives."""
+class ImplicitMatrix(Matrix):
+    """Input that is known by its products alone. It gets values and first derivatives."""
 
     batch_shape: tuple[int, ...] = ()
 
@@ -108,12 +120,13 @@ class Wrapped(Matrix):
     def __init__(self, inner: Matrix, shape: tuple[int, int, int] | None = None) -> None:
         super().__init__(shape or inner.shape, inner.dtype, inner.device)
         self.inner, self.in_memory, self.rounding = inner, inner.in_memory, inner.rounding
+        self.eps = inner.eps
 
     @property
     def wants_gradient(self) -> bool:  # type: ignore[override]
         return self.inner.wants_gradient
 
-    def agree(self, number: Tensor) -> int:
+    def agree(self, number: Tensor | int) -> int:
         return self.inner.agree(number)
 
     @property
@@ -144,14 +157,20 @@ class Scaled(Wrapped):
 
     def __init__(self, inner: Matrix, scale: Tensor | None = None) -> None:
         super().__init__(inner)
-        self.scale = scale
+        self._scale = scale
+
+    @property
+    def scale(self) -> Tensor:
+        """`(batch, 1, 1)`."""
+        assert self._scale is not None
+        return self._scale
 
     def _divide(self, product: Tensor) -> Tensor:
-        if self.scale is None:
+        if self._scale is None:
             size = magnitude(product, (-2, -1))
             if self.replicas[1] > 1:  # They draw different sketches, and must agree on the scale.
                 size = self.gather_sketches(size).amax(1, keepdim=True)
-            self.scale = size.nan_to_num(torch.nan, torch.nan)
+            self._scale = size.nan_to_num(torch.nan, torch.nan)
         return product.div_(self.scale)
 
     def left(self, block: Tensor) -> Tensor:
@@ -162,7 +181,6 @@ class Scaled(Wrapped):
 
     def times_gram(self, block: Tensor, image: Tensor | None = None) -> Tensor:
         """`block @ G`, where `G = A Aᴴ` for the scaled A. `image` receives `block @ A`."""
-        assert self.scale is not None
         return self.inner.squared(block, self.scale, image)
 
     def take_columns(self, index: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 from .._linalg.blocks import eps
 from .._linalg.context import Context
 from .._support.convergence import warn
-from .base import Source
+from .base import ImplicitMatrix
 
 _PROBES = 4  # Random rows whose products give each column's spread, to within a small factor.
 # A product with a column loses as many digits as its mean is larger than its spread. Up to this
@@ -17,7 +17,7 @@ _COPIED_AT_ONCE = 2**22
 _HARMLESS_ERROR = 1e-3  # Relative to σ₁: a tenth of the accuracy promised for the values.
 
 
-class Centered(Source):
+class Centered(ImplicitMatrix):
     """`A - 1 μᵀ`.
 
     The means are subtracted inside each product. That cannot work for a column whose mean is far
@@ -26,7 +26,7 @@ class Centered(Source):
     sparse matrix the copy is no larger than the input.
     """
 
-    def __init__(self, inner: Source) -> None:
+    def __init__(self, inner: ImplicitMatrix) -> None:
         super().__init__(inner.shape, inner.dtype, inner.device)
         self.inner, self.batch_shape = inner, inner.batch_shape
         self.in_memory = inner.in_memory

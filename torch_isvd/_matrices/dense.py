@@ -1,17 +1,16 @@
 """Strided tensors, multiplied without a copy of anything large."""
 
-import copy
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from .._kernels.calls import SPLIT_ROUNDING
-from .._linalg.blocks import is_column_major
-from .._linalg.products import gram, multiply, multiply_twice
+from .._linalg.blocks import is_column_major, magnitude
+from .._linalg.products import gram, multiply, multiply_twice, plain_multiply
 from .._support import devices
 from .._support.precision import working_dtype
 from .base import Matrix
+from .means import dense_means
 
 # Input that BLAS cannot read as it is gets converted: whole if it has at most the first number of
 # entries, and else in panels of the second. A CPU's stay in its cache; an accelerator's are few.
@@ -44,17 +43,15 @@ class Dense(Matrix):
     def to_tensor(self) -> Tensor:
         return self._tensor if self._ready else self._panel(slice(None), slice(None))
 
-    def select(self, index: Tensor) -> "Dense":
+    def select(self, index: Tensor | slice) -> "Dense":
         """The matrices at `index`, which is sorted and has no repeats."""
-        if len(index) == self.batch:
+        if len(range(self.batch)[index] if isinstance(index, slice) else index) == self.batch:
             return self
         return Dense(self._tensor[index], tuple(offset[index] for offset in self._offsets))
 
-    def with_split_products(self) -> "Dense":
-        """The same matrix, whose `squared` may go by 16-bit products. The others stay exact."""
-        rough = copy.copy(self)
-        rough.rounding = SPLIT_ROUNDING
-        return rough
+    def is_finite(self) -> Tensor:
+        """Which matrices hold no NaN and no inf."""
+        return magnitude(self._tensor, (1, 2))[:, 0, 0].isfinite()
 
     def adjoint(self) -> "Dense":
         return Dense(self._tensor.mH, tuple(offset.mH for offset in self._offsets))
@@ -70,16 +67,25 @@ class Dense(Matrix):
     def right(self, block: Tensor) -> Tensor:
         return multiply(block, self._tensor.mH) if self._ready else self.adjoint().left(block)
 
+    def plain_left(self, block: Tensor) -> Tensor:
+        return plain_multiply(block, self._tensor) if self._ready else self.left(block)
+
+    def plain_right(self, block: Tensor) -> Tensor:
+        return plain_multiply(block, self._tensor.mH) if self._ready else self.right(block)
+
     def squared(self, block: Tensor, scale: Tensor, image: Tensor | None = None) -> Tensor:
-        is_split = self.rounding is not None
         if self._ready:
-            return multiply_twice(block, self._tensor, scale, image, is_split)
+            return self._multiply_twice(block, self._tensor, scale, image)
         total = block.new_zeros(self.batch, block.shape[1], self.rows)
         for _, columns, panel in self._panels(by_columns=True):
-            total += multiply_twice(
-                block, panel, scale, image if image is None else image[..., columns], is_split
-            )
+            part = None if image is None else image[..., columns]
+            total += self._multiply_twice(block, panel, scale, part)
         return total
+
+    def _multiply_twice(
+        self, block: Tensor, panel: Tensor, scale: Tensor, image: Tensor | None
+    ) -> Tensor:
+        return multiply_twice(block, panel, scale, image)
 
     def take_columns(self, index: Tensor) -> Tensor:
         return self._panel(slice(None), index).mH
@@ -113,6 +119,22 @@ class Dense(Matrix):
         for offset in self._offsets:
             panel = panel - offset.expand(self.shape)[:, rows, columns]
         return panel if _suits_blas(panel) else panel.contiguous()
+
+
+def chunk(A: Tensor, part: slice, center: bool) -> Dense:
+    """Part of a flat batch, less the means of its columns if `center`."""
+    A = A if not part.start and part.stop >= A.shape[0] else A[part]
+    return Dense(A, dense_means(A) if center else ())
+
+
+def is_transposed(A: Matrix, *, by_memory: bool) -> bool:
+    """Whether to work on Aᴴ. As in the paper, bases live on the short side.
+
+    A square matrix may go `by_memory`, to the side on which a product with G reads it only once.
+    """
+    if A.rows == A.columns and isinstance(A, Dense) and by_memory:
+        return A.is_row_major
+    return A.rows > A.columns
 
 
 def _suits_blas(tensor: Tensor) -> bool:

@@ -10,7 +10,7 @@ from .._linalg.blocks import magnitude
 from .._linalg.context import Context
 from .._support.checks import check_count, check_dtype
 from .._support.precision import working_dtype
-from .base import Source
+from .base import ImplicitMatrix
 
 _PROBES = 3  # Random vectors on each side. Their 9 pairs measure a mismatch to about a third.
 _MISMATCH = 1e-3  # Relative to A's norm. A tenth of the accuracy promised for the values.
@@ -59,7 +59,7 @@ class Operator:
         return f"Operator(shape={tuple(self.shape)}, dtype={self.dtype}, device={self.device})"
 
 
-class OperatorMatrix(Source):
+class OperatorMatrix(ImplicitMatrix):
     """An `Operator` with its results checked. `strict` makes a non-finite product an error."""
 
     def __init__(self, operator: Operator, *, strict: bool) -> None:
@@ -68,6 +68,7 @@ class OperatorMatrix(Source):
         flat = (shape[:-2].numel(), shape[-2], shape[-1])
         super().__init__(flat, working_dtype(operator.dtype), operator.device)
         self._operator, self._strict = operator, strict
+        self.eps = torch.finfo(operator.dtype).eps
         self._watching = torch.is_grad_enabled()
         self._probes: dict[str, tuple[Tensor, Tensor]] = {}  # Random rows, and their products.
 

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._derivative.levels import zero_level
 from .._linalg.blocks import eps, identity_like, magnitude
 from .._linalg.differentiable import matmul, qr_basis
 from .._linalg.phases import fix_phases
+from .._linalg.tolerances import zero_level
 from .._support.checks import check_dtype
 from .._support.precision import working_dtype
 from .._support.transforms import may_be_differentiated

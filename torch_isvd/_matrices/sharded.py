@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.distributed.tensor import DTensor
 
 from .._support.precision import working_dtype
-from .base import Source, gradient_factors
+from .base import ImplicitMatrix, gradient_factors
 from .dense import Dense
 from .placement import from_shard, local_slices, sharded_dims
 
 
-class Sharded(Source):
+class Sharded(ImplicitMatrix):
     """Blocks are whole on every process. With no dimension sharded, the sketches are shared out."""
 
     def __init__(self, tensor: DTensor) -> None:
@@ -38,8 +38,8 @@ class Sharded(Source):
     def right(self, block: Tensor) -> Tensor:
         return self._product("right", block, self._columns, self._rows, self.rows)
 
-    def agree(self, number: Tensor) -> int:
-        number = number.to(torch.int64, copy=True)
+    def agree(self, number: Tensor | int) -> int:
+        number = torch.tensor(int(number), device=self.device)
         for group in self._groups:
             dist.all_reduce(number, dist.ReduceOp.MAX, group)
         return int(number)

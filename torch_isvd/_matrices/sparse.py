@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.precision import working_dtype
-from .base import Source, gradient_factors
+from .base import ImplicitMatrix, gradient_factors
 from .operator import Operator
 
 SAMPLED_ENTRIES = 2**22
@@ -19,7 +19,7 @@ _BLOCKED = (torch.sparse_bsr, torch.sparse_bsc)
 _BY_COLUMNS = (torch.sparse_csc, torch.sparse_bsc)
 
 
-class Sparse(Source):
+class Sparse(ImplicitMatrix):
     """Holds A and Aᴴ in compressed rows, the one layout whose product is fast everywhere."""
 
     in_memory = True

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from .._support.progress import progress
-from .base import Source
+from .base import ImplicitMatrix
 
 _PANEL_BYTES = 2**24  # Enough to keep a disk and BLAS busy, and small beside any memory.
 
 
-class Streamed(Source):
+class Streamed(ImplicitMatrix):
     """`read(start, stop)` gives those rows or, if `by_columns`, those columns as rows.
 
     Each panel is converted to `dtype` and moved to `device`, where the products are taken.

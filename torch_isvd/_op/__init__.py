@@ -1,3 +1,3 @@
-"""The door: entry points, argument checks, the registered operations and their autograd."""
+"""The entry points, argument checks, the registered operations and their autograd."""
 
-from . import functions, released  # noqa: F401  Importing them registers the operations.
+from . import autograd, released  # noqa: F401  Importing them registers the operations.

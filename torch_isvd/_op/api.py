@@ -7,7 +7,7 @@ from torch import Tensor
 from .._integrators import Integrator
 from .._matrices.foreign import to_torch
 from .._planning.options import Request
-from .._solvers.outcome import Outcome
+from .._solvers.solution import Solution
 from .arguments import Keywords, Sampling, Seed
 from .dispatch import is_dense, run
 from .results import Info, SVDResult, SVDResultEx
@@ -98,9 +98,9 @@ def isvd_ex(A: Any, rank: int, **options: Unpack[Keywords]) -> SVDResultEx:
         >>> isvd_ex(A, 2).info.finite
         tensor([ True, False])
     """
-    outcome = run(A, rank, options, Request(info=True))
-    info = Info(**{name: getattr(outcome, name) for name in _INFO_FIELDS})
-    return SVDResultEx(outcome.U, outcome.S, outcome.Vh, info)
+    solution = run(A, rank, options, Request(info=True))
+    info = Info(**{name: getattr(solution, name) for name in _INFO_FIELDS})
+    return SVDResultEx(solution.U, solution.S, solution.Vh, info)
 
 
 def isvdvals(A: Any, rank: int, **options: Unpack[Keywords]) -> Tensor:
@@ -125,16 +125,16 @@ def low_rank(A: Any, rank: int, **options: Unpack[Keywords]) -> Tensor:
 
 
 def triplets(A: Any, rank: int, options: Keywords, request: Request) -> SVDResult:
-    outcome = run(A, rank, options, request)
-    return SVDResult(outcome.U, outcome.S, outcome.Vh)
+    solution = run(A, rank, options, request)
+    return SVDResult(solution.U, solution.S, solution.Vh)
 
 
-def project(A: Any, rank: int, options: Keywords, is_stale: Tensor | None = None) -> Outcome:
-    """The outcome whose product is `low_rank`'s result."""
+def project(A: Any, rank: int, options: Keywords, is_stale: Tensor | None = None) -> Solution:
+    """The solution whose product is `low_rank`'s result."""
     A = to_torch(A)
-    outcome = run(A, rank, options, _PROJECTION, is_stale)
+    solution = run(A, rank, options, _PROJECTION, is_stale)
     if is_dense(A) and rank != 0 and (rank == A.shape[-2] or rank == A.shape[-1]):
         # Nothing is cut, so this is the identity, even where values are zero.
-        poison = outcome.S.detach()[..., :1, :1] * 0 + 1
-        return outcome._replace(product=A * poison.to(A.dtype))
-    return outcome
+        poison = solution.S.detach()[..., :1, :1] * 0 + 1
+        return solution._replace(product=A * poison.to(A.dtype))
+    return solution

@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import functions
-from .custom_ops import named_arguments
+from . import autograd
+from .schemas import grouped
 
 
 @torch.compiler.allow_in_graph
-def decompose(*arguments: Any) -> tuple[Tensor | None, ...]:
-    """`functions.decompose`, opaque to Dynamo, which cannot trace a Function with a `jvp`.
+def differentiable_svd(*arguments: Any) -> tuple[Tensor | None, ...]:
+    """`autograd.differentiable_svd`, opaque to Dynamo, which cannot trace a Function with a `jvp`.
 
     The compiler's later stages see through it, down to the registered op.
     """
-    return tuple(functions.decompose(*named_arguments(arguments)))
+    return tuple(autograd.differentiable_svd(*grouped(arguments)))

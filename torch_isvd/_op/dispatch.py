@@ -5,21 +5,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._matrices.base import Source
+from .._matrices.base import ImplicitMatrix
 from .._matrices.centered import Centered
 from .._matrices.foreign import to_torch
 from .._matrices.operator import Operator, OperatorMatrix
 from .._matrices.product import Product, Reduced
 from .._matrices.sparse import Sparse
 from .._planning.options import Request
-from .._planning.rank_rule import RankRule
-from .._solvers.outcome import Outcome
+from .._solvers.solution import Solution
 from .._support.checks import check_count
 from .._support.torch_private import never_compiled
-from . import functions
+from . import autograd
 from .arguments import Keywords, check_call, check_init, draw_seed, with_drawn_seed
-from .custom_ops import Given
-from .first_order import decompose_source
+from .implicit import decompose_implicit
+from .schemas import ExtraInputs, flattened
 
 
 def is_dense(A: object) -> bool:
@@ -36,27 +35,23 @@ def run(
     keywords: Keywords,
     request: Request,
     is_stale: Tensor | None = None,
-    rule: RankRule | None = None,
-) -> Outcome:
-    """Decompose any kind of input. `is_stale` is that of `Given`, for a dense tensor.
-
-    With a `rule`, `rank` is only a first guess, and the result may have another.
-    """
+) -> Solution:
+    """Decompose any kind of input. `is_stale` is that of `ExtraInputs`, for a dense tensor."""
     A, rank = to_torch(A), check_count("rank", rank)
     if isinstance(A, Product):
         return _run_product(A, rank, keywords, request)
     if isinstance(A, Tensor) and is_dense(A):
-        return _run_dense(A, rank, keywords, request, is_stale, rule)
+        return _run_dense(A, rank, keywords, request, is_stale)
     if request.core and not is_dtensor(A):
         raise TypeError(
             "low_rank refuses sparse and operator input, because its result would be dense; "
             "use the factors from isvd"
         )
-    return _run_eagerly(A, rank, keywords, request, rule)
+    return _run_eagerly(A, rank, keywords, request)
 
 
-def as_source(A: Tensor | Operator, *, strict: bool) -> Source:
-    """Sparse or operator input as the stages see it."""
+def as_implicit(A: Tensor | Operator, *, strict: bool) -> ImplicitMatrix:
+    """Sparse or operator input as the solvers see it."""
     return OperatorMatrix(A, strict=strict) if isinstance(A, Operator) else Sparse(A)
 
 
@@ -66,20 +61,19 @@ def _run_dense(
     keywords: Keywords,
     request: Request,
     is_stale: Tensor | None = None,
-    rule: RankRule | None = None,
-) -> Outcome:
+) -> Solution:
     options = check_call(A, rank, keywords)
     U, Vh = check_init(keywords.get("init"), A)
-    given = Given(U, Vh, draw_seed(keywords), is_stale)
+    extra = ExtraInputs(U, Vh, draw_seed(keywords), is_stale)
     if not torch.compiler.is_compiling():
-        return functions.decompose(A, given, options, request, rule)
+        return autograd.differentiable_svd(A, extra, options, request)
     from . import compiling  # Dynamo runs this import when it reaches it.
 
     request = request._replace(raises=False, warns=False)
-    return Outcome(*compiling.decompose(A, *given, *options, *request))
+    return Solution(*compiling.differentiable_svd(*flattened(A, extra, options, request)))
 
 
-def _run_product(A: Product, rank: int, keywords: Keywords, request: Request) -> Outcome:
+def _run_product(A: Product, rank: int, keywords: Keywords, request: Request) -> Solution:
     check_call(A, rank, keywords)
     check_init(keywords.get("init"), A)
     reduced = Reduced(A, rank, center=request.center)
@@ -92,16 +86,14 @@ def _run_product(A: Product, rank: int, keywords: Keywords, request: Request) ->
 
 
 @never_compiled
-def _run_eagerly(
-    A: Any, rank: int, keywords: Keywords, request: Request, rule: RankRule | None
-) -> Outcome:
+def _run_eagerly(A: Any, rank: int, keywords: Keywords, request: Request) -> Solution:
     if is_dtensor(A):
         from .distributed import run_distributed  # Slow to import, and absent from some builds.
 
         return run_distributed(A, rank, keywords, request)
     options = with_drawn_seed(check_call(A, rank, keywords), draw_seed(keywords))
-    init, source = check_init(keywords.get("init"), A), as_source(A, strict=request.raises)
+    init, source = check_init(keywords.get("init"), A), as_implicit(A, strict=request.raises)
     wants_gradient = isinstance(A, Tensor) and A.requires_grad and torch.is_grad_enabled()
     request = request._replace(derivative=wants_gradient)
     source = Centered(source) if request.center else source
-    return decompose_source(source, options, request, init, rule)
+    return decompose_implicit(source, options, request, init)

@@ -13,19 +13,19 @@ from .._matrices.placement import from_shard, local_slices, placed_along, sharde
 from .._matrices.sharded import Sharded, in_every_replica
 from .._planning.memory import device_memory
 from .._planning.options import Options, Request
-from .._solvers.outcome import Outcome
+from .._solvers.solution import Solution
 from .._support.precision import full_precision
-from . import functions
+from . import autograd
 from .arguments import Keywords, check_call, check_init, draw_seed, with_drawn_seed
-from .checks import report
-from .custom_ops import Given
-from .first_order import decompose_source
+from .implicit import decompose_implicit
+from .reporting import report
+from .schemas import ExtraInputs
 
 # What one process may raise alone. The others would wait for it, so they are told.
 _REFUSALS = (TypeError, ValueError, MemoryError, torch.OutOfMemoryError)
 
 
-def run_distributed(A: DTensor, rank: int, keywords: Keywords, request: Request) -> Outcome:
+def run_distributed(A: DTensor, rank: int, keywords: Keywords, request: Request) -> Solution:
     """`dispatch.run` for a DTensor. Every process returns, or raises the same error."""
     request = request._replace(derivative=A.requires_grad and torch.is_grad_enabled())
     options, memory = _agree_on_call(A, rank, keywords, request)
@@ -40,7 +40,7 @@ def run_distributed(A: DTensor, rank: int, keywords: Keywords, request: Request)
         return _run_batch_shards(A, start, options, request)
     source = Sharded(A)
     options = options._replace(max_memory=options.max_memory or memory)
-    whole = decompose_source(source, options, request, start)
+    whole = decompose_implicit(source, options, request, start)
     with full_precision(A.device):
         product = source.product(whole.U, whole.S, whole.Vh) if request.product else None
     # U follows A's rows, and Vh its columns.
@@ -49,11 +49,11 @@ def run_distributed(A: DTensor, rank: int, keywords: Keywords, request: Request)
     return rest._replace(U=U, Vh=Vh, product=product)
 
 
-def _without_extras(outcome: Outcome, request: Request) -> Outcome:
+def _without_extras(solution: Solution, request: Request) -> Solution:
     """Only what every process has, whatever happened to its own matrices."""
     if request.info:
-        return outcome._replace(tail_values=None, tail_vectors=None)
-    return Outcome(outcome.U, outcome.S, outcome.Vh, outcome.product)
+        return solution._replace(tail_values=None, tail_vectors=None)
+    return Solution(solution.U, solution.S, solution.Vh, solution.product)
 
 
 def _distribute(whole: Tensor, A: DTensor, matrix_dims: list[int]) -> DTensor:
@@ -62,27 +62,30 @@ def _distribute(whole: Tensor, A: DTensor, matrix_dims: list[int]) -> DTensor:
     return DTensor.from_local(whole, A.device_mesh).redistribute(placements=placed_along(A, dims))
 
 
-def _run_batch_shards(A: DTensor, start: Any, options: Options, request: Request) -> Outcome:
+def _run_batch_shards(A: DTensor, start: Any, options: Options, request: Request) -> Solution:
     U, Vh = (None if x is None else _distribute(x.contiguous(), A, []).to_local() for x in start)
     local = A.to_local()
     if any(p.is_replicate() for p in A.placements):
         finite = in_every_replica(local.isfinite().flatten(-2).all(-1), A)
         if not finite.all():
             local = local * torch.where(finite, 1.0, torch.nan)[..., None, None].to(A.dtype)
-    outcomes: list[Outcome] = []
+    solutions: list[Solution] = []
     quiet = request._replace(raises=False, warns=False, info=True)
     # A process whose shard is empty would not notice that the others have too little memory.
     _on_everyone(
-        A, lambda: outcomes.append(functions.decompose(local, Given(U, Vh), options, quiet))
+        A,
+        lambda: solutions.append(
+            autograd.differentiable_svd(local, ExtraInputs(U, Vh), options, quiet)
+        ),
     )
     batch = A.shape[:-2]
-    outcome = _without_extras(outcomes[0], quiet)
-    outcome = outcome.map(lambda x: from_shard(x, A, (*batch, *x.shape[len(batch) :])))
+    solution = _without_extras(solutions[0], quiet)
+    solution = solution.map(lambda x: from_shard(x, A, (*batch, *x.shape[len(batch) :])))
     if request.raises or request.warns:
         names = ("finite", "converged", "refinement_steps", "residuals")
-        whole = {name: getattr(outcome, name).full_tensor() for name in names}
-        report(outcome._replace(**whole), options, request)
-    return outcome
+        whole = {name: getattr(solution, name).full_tensor() for name in names}
+        report(solution._replace(**whole), options, request)
+    return solution
 
 
 def _agree_on_call(

@@ -6,11 +6,10 @@ from torch import Tensor
 
 from .._integrators import Integrator, KolmogorovNagumo
 from .._integrators.projector import most_central
-from .._linalg.blocks import eps, identity_like
+from .._linalg.blocks import eps, flat, identity_like
 from .._linalg.context import Context
 from .._linalg.orthonormal import orthonormalize
 from .._matrices.foreign import to_dense
-from .._solvers.batches import flat
 from .._support.checks import check_dtype
 from .._support.precision import full_precision, working_dtype
 from .arguments import check_integrator

@@ -5,11 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._derivative.tail import Effort
+from .._derivative.system import SolveOptions
 from .._planning.options import Options, Request
 from .._support.registration import LIBRARY
-from . import custom_ops
-from .custom_ops import Given, System
+from . import custom_ops, schemas
+from .custom_ops import System
+from .schemas import ExtraInputs
 
 _PRODUCT, _CENTER, _RAISE, _WARN = 1, 2, 8, 16  # The bits of `flags`.
 
@@ -17,10 +18,8 @@ _PRODUCT, _CENTER, _RAISE, _WARN = 1, 2, 8, 16  # The bits of `flags`.
 def _decompose(A: Tensor, U: Any, Vh: Any, seed: Any, flags: int, *options: Any) -> tuple[Any, ...]:
     product, center, raises, warns = (bool(flags & x) for x in (_PRODUCT, _CENTER, _RAISE, _WARN))
     request = Request(product, product, center, True, raises, warns, derivative=True)
-    fields = torch.ops.torch_isvd.truncated_svd(
-        A, *Given(U, Vh, seed), *Options(*options), *request
-    )
-    found = custom_ops.asked_for(fields, request)
+    arguments = schemas.flattened(A, ExtraInputs(U, Vh, seed), Options(*options), request)
+    found = schemas.from_results(torch.ops.torch_isvd.truncated_svd(*arguments), request)
     first = found.product if product else A.new_empty(*A.shape[:-2], 0)
     steps = found.integration_steps, found.refinement_steps
     return first, *found[:3], found.finite, found.converged, found.direct, *steps, found.residuals
@@ -28,7 +27,9 @@ def _decompose(A: Tensor, U: Any, Vh: Any, seed: Any, flags: int, *options: Any)
 
 def _solve_tail(*arguments: Any) -> tuple[Tensor, Tensor]:
     A, U, core, Vh, b, c, center, tol, refine = arguments
-    return custom_ops.solve(System(A, U, core, Vh, b, c, None, None), Effort(tol, refine), center)
+    return custom_ops.tail_solve(
+        System(A, U, core, Vh, b, c, None, None), SolveOptions(tol, refine), center
+    )
 
 
 LIBRARY.define(

@@ -1,4 +1,4 @@
-"""One way of going about a decomposition."""
+"""One attempt at a decomposition: its route, its start and its sizes."""
 
 import enum
 from typing import NamedTuple
@@ -8,6 +8,7 @@ class Route(enum.Enum):
     GRAM = "eigh of G = A Aᴴ"
     DOUBLED_GRAM = "eigh of G, formed in twice the precision"
     SVD = "the full SVD"
+    DOUBLED_SVD = "the full SVD in float64, with none of our kernels: the last resort"
     PAPER = "sketches, integrated and not refined"
     LANCZOS = "sketches, refined by block Lanczos: the fewest products"
     SUBSPACE = "sketches, refined by shifted subspace iteration: the smallest eigenproblem"
@@ -15,7 +16,7 @@ class Route(enum.Enum):
     @property
     def is_direct(self) -> bool:
         """Whether the matrix is factored with no sketch."""
-        return self in (Route.GRAM, Route.DOUBLED_GRAM, Route.SVD)
+        return self in (Route.GRAM, Route.DOUBLED_GRAM, Route.SVD, Route.DOUBLED_SVD)
 
 
 class Start(enum.Enum):
@@ -36,15 +37,15 @@ class Decay(enum.Enum):
     STEEP = "fast, and to below what G resolves"
 
 
-class Glimpse(NamedTuple):
-    """What a glance showed, or else what is assumed."""
+class SpectrumGuess(NamedTuple):
+    """What a probe of the spectrum showed, or else what is assumed."""
 
     decay: Decay = Decay.SLOW
     is_shallow: bool = False
     """Whether the kept values are large enough, beside the first, for 16-bit products."""
 
 
-NO_GLIMPSE = Glimpse()
+DEFAULT_GUESS = SpectrumGuess()
 
 
 class Attempt(NamedTuple):
@@ -61,10 +62,12 @@ class Attempt(NamedTuple):
     steps: int = 0
     """As expected."""
     first_steps: int = 0
-    """The steps before the judge is first asked."""
+    """The steps before the stopping rule is first applied."""
     step_cost: float = 0.0
     check_cost: float = 0.0
     keeps_images: bool = False
     """Whether `Q A` is stored as the steps compute it, which saves the last pass over A."""
-    is_split: bool = False
+    is_low_precision: bool = False
     """Whether the basis is built from 16-bit products. The triplets are extracted by exact ones."""
+    is_guarded: bool = True
+    """If not, factorizations skip their safeguards, and a guarded attempt follows."""

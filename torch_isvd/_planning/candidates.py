@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from .attempt import NO_GLIMPSE, Attempt, Decay, Glimpse, Route, Start
-from .costs import Access, Problem
+from .attempt import DEFAULT_GUESS, Attempt, Decay, Route, SpectrumGuess, Start
 from .options import Options
+from .problem import Access, Problem
 
 SEARCH_WIDTH = 8
 """The random rows that join a warm start: one vector register, and enough to be rarely unlucky."""
@@ -46,7 +46,7 @@ class Candidates(NamedTuple):
     options: Options
     is_precise: bool
     """Whether more than the values must be accurate."""
-    glimpse: Glimpse = NO_GLIMPSE
+    guess: SpectrumGuess = DEFAULT_GUESS
     may_grow: bool = False
     """Whether the rank is only a first guess."""
 
@@ -61,48 +61,54 @@ class Candidates(NamedTuple):
         exact = doubled if problem.has_doubles else svd
         if svd.cost < gram.cost and options.tol is None and problem.profile.eigh_kernel is None:
             return [svd]
-        return [exact] if self.glimpse.decay is Decay.STEEP else [gram, exact]
+        return [exact] if self.guess.decay is Decay.STEEP else [gram, exact]
 
     def quick(self) -> list[Attempt]:
         """Sketched attempts that may cost less than wide Lanczos, but may leave matrices over."""
         problem, options = self.problem, self.options
         # A limit on the steps counts wide ones.
         is_plain = (options.power_iters, options.sampling, options.refine) == (0, "gaussian", None)
-        if problem.access is Access.DEAR_PASSES or problem.profile.is_accelerator or not is_plain:
+        if (
+            problem.access is Access.EXPENSIVE_PASSES
+            or problem.profile.is_accelerator
+            or not is_plain
+        ):
             return []
         widths = list(_NARROW_WIDTHS) if options.oversample is None else []
         if self.may_grow and problem.rows >= _GROWING_SIDE:
             widths = widths[1:]
         widths = [x for x in widths if options.rank + 3 * x <= problem.rows]
         quick = [self.narrow_lanczos(x) for x in widths]
-        if self.glimpse.is_shallow and not (self.is_precise or self.may_grow) and problem.can_split:
-            quick += [self.narrow_lanczos(x, is_split=True) for x in widths if x >= _SPLIT_WIDTH]
+        if self.guess.is_shallow and not (self.is_precise or self.may_grow) and problem.can_split:
+            quick += [
+                self.narrow_lanczos(x, is_low_precision=True) for x in widths if x >= _SPLIT_WIDTH
+            ]
         is_plain = options.is_automatic and not (self.is_precise or self.may_grow)
         if problem.access is Access.ENTRIES and is_plain:
-            quick.append(self.subspace(_STEPS[self.glimpse.decay].subspace))
+            quick.append(self.subspace(_STEPS[self.guess.decay].subspace))
         return [attempt for attempt in quick if attempt.width < problem.rows]
 
-    def narrow_lanczos(self, width: int, *, is_split: bool = False) -> Attempt:
+    def narrow_lanczos(self, width: int, *, is_low_precision: bool = False) -> Attempt:
         """Blocks that may be narrower than the rank reach an accuracy in the fewest columns."""
-        rank, usual = self.options.rank, _STEPS[self.glimpse.decay]
+        rank, usual = self.options.rank, _STEPS[self.guess.decay]
         steps = self._with_precision(usual.for_each_block * rank / width + usual.narrow)
         capacity = max(_NARROW_DEPTH * (rank + width), 24 * width)
-        return self._lanczos(width, steps, capacity, is_split=is_split)
+        return self._lanczos(width, steps, capacity, is_low_precision=is_low_precision)
 
     def wide_lanczos(self) -> Attempt:
         """Blocks wider than the rank take the fewest passes, and find every copy of a tie."""
         problem, rank = self.problem, self.options.rank
-        is_roomy = self.options.max_memory is None and problem.access is not Access.DEAR_PASSES
+        is_roomy = self.options.max_memory is None and problem.access is not Access.EXPENSIVE_PASSES
         if problem.profile.is_accelerator and is_roomy:
             # A much wider block halves the steps, and a wide product takes no longer to launch.
             width, steps = self._width(max(32, 3 * rank // 2)), 6 if self.is_precise else 3
             return self._lanczos(width, steps, _WIDE_DEPTH * width)._replace(first_steps=steps)
         width, steps = (
             self._width(max(8, rank // 8)),
-            self._with_precision(_STEPS[self.glimpse.decay].wide),
+            self._with_precision(_STEPS[self.guess.decay].wide),
         )
         attempt = self._lanczos(width, steps, _WIDE_DEPTH * width)
-        return attempt._replace(first_steps=1) if self.glimpse.decay is Decay.STEEP else attempt
+        return attempt._replace(first_steps=1) if self.guess.decay is Decay.STEEP else attempt
 
     def subspace(self, steps: int) -> Attempt:
         problem, rank = self.problem, self.options.rank
@@ -128,15 +134,23 @@ class Candidates(NamedTuple):
         return attempt._replace(steps=steps, first_steps=steps, keeps_images=False)
 
     def _lanczos(
-        self, width: int, steps: int, capacity: int, known: int = 0, *, is_split: bool = False
+        self,
+        width: int,
+        steps: int,
+        capacity: int,
+        known: int = 0,
+        *,
+        is_low_precision: bool = False,
     ) -> Attempt:
         """For the `steps` that are expected, after `known` rows of a warm start."""
         problem, rank = self.problem, self.options.rank
         size, capacity = min(known + steps * width, problem.rows), min(capacity, problem.rows)
-        step = problem.step(width, size // 2, is_split=is_split)
+        step = problem.step(width, size // 2, is_low_precision=is_low_precision)
         check = problem.check(size, min(size, rank + width // 2))
         # The images are no larger than half of A, and combining them beats a product with it.
-        keeps_images = problem.access is Access.ENTRIES and 2 * size < problem.rows and not is_split
+        keeps_images = (
+            problem.access is Access.ENTRIES and 2 * size < problem.rows and not is_low_precision
+        )
         keeps_images &= self.options.max_memory is None and not problem.profile.is_accelerator
         extraction = problem.extraction(rank) * (0.5 if keeps_images else 1)
         cost = (steps + 1.5) * step + (1 + (steps > 2)) * check + extraction  # With the sketches.
@@ -147,7 +161,9 @@ class Candidates(NamedTuple):
             math.ceil(rank / width) + 1
         )  # The earliest that a quickly falling spectrum can pass.
         sizes = (width, capacity, steps, first)
-        return Attempt(Route.LANCZOS, cost, Start.COLD, *sizes, step, check, keeps_images, is_split)
+        return Attempt(
+            Route.LANCZOS, cost, Start.COLD, *sizes, step, check, keeps_images, is_low_precision
+        )
 
     def _with_precision(self, steps: float) -> int:
         return math.ceil(steps * (_VECTOR_STEPS if self.is_precise else 1))

@@ -5,14 +5,11 @@ AVX-512, of an Intel Xeon. The accelerator's are not measured: they are the orde
 consumer card, where time goes to launches and to waits for the host.
 """
 
-import enum
 from typing import NamedTuple
 
 import torch
 
-from .._kernels import calls, library
-from .._kernels.library import Kernel
-from .._linalg.small import kernel_pays
+from .._kernels import library
 from .._support import devices
 
 
@@ -108,110 +105,3 @@ def profile_for(dtype: torch.dtype, device: torch.device) -> Profile:
     if library.serves(dtype, device):
         return WIDE_CPU_WITH_KERNELS if _IS_WIDE else CPU_WITH_KERNELS
     return WIDE_CPU if _IS_WIDE else CPU
-
-
-class Access(enum.Enum):
-    """What a matrix allows."""
-
-    ENTRIES = "dense"
-    CHEAP_PASSES = "products only, from memory"
-    DEAR_PASSES = "products only, each a read of a file, a message or a call of unknown cost"
-
-
-CLEAN_SVD_SIDE = 32
-"""Up to here, LAPACK's SVD gives zeros that count as zero, so its triplets need no extraction."""
-
-_CACHED_BYTES = 2**23  # A larger matrix comes from main memory at each step.
-_UNCACHED_READING = 14
-_SPLIT_READING = 36  # Splitting A's entries takes as long as this many rows.
-_SPARSE_READING = 2  # A sparse product's time follows its width, even when that is small.
-
-# How many ops the parts take, counted on the plan of a typical call.
-_STEP_OPS = 70
-_CHECK_OPS = 120
-_DIRECT_OPS = 50
-_SVD_OPS = 30
-_SOLVER_OPS = 40
-
-
-class Problem(NamedTuple):
-    """A batch of matrices that are at least as wide as tall, and what it costs to work on them."""
-
-    batch: int
-    rows: int
-    columns: int
-    dtype: torch.dtype
-    access: Access
-    profile: Profile
-    has_doubles: bool
-    """Whether the device has a dtype of twice the precision."""
-
-    @property
-    def _weight(self) -> float:
-        """The batch, counted in float32 matrices."""
-        precision = self.profile.double if self.dtype.to_real() == torch.float64 else 1
-        return self.batch * precision * (3 if self.dtype.is_complex else 1)
-
-    def uses_eigh_kernel(self, side: int, count: int) -> bool:
-        return self.profile.eigh_kernel is not None and kernel_pays(self.batch, side, count)
-
-    def product(self, width: int) -> float:
-        reading = self.profile.reading
-        if self.access is Access.CHEAP_PASSES:
-            reading = _SPARSE_READING
-        elif self.rows * self.columns * self.dtype.itemsize > _CACHED_BYTES:
-            reading = max(reading, _UNCACHED_READING)
-        flops = 2 * self.rows * self.columns * (width + reading)
-        return self._weight * flops * self.profile.flop
-
-    @property
-    def can_split(self) -> bool:
-        is_suited = self.dtype == torch.float32 and self.access is Access.ENTRIES
-        return is_suited and self.profile.split_flop is not None and library.has_tiles()
-
-    def split_product(self, width: int) -> float:
-        flop = self.profile.split_flop or self.profile.flop
-        return self._weight * 2 * self.rows * self.columns * (width + _SPLIT_READING) * flop
-
-    def eigh(self, side: int, count: int) -> float:
-        kernel = self.profile.eigh_kernel
-        if kernel is None or not self.uses_eigh_kernel(side, count):
-            return self._weight * self.profile.eigh.seconds(side, count)
-        if calls.eigh_kernel(self.batch, side, self.dtype) is not Kernel.EIGH:
-            return self._weight * (self.profile.batch_eigh_kernel or kernel).seconds(side, count)
-        alone = 2 if self.batch == 1 else 1  # The kernel gives each matrix one thread.
-        return alone * self._weight * kernel.seconds(side, count)
-
-    def blocks(self, flops: float) -> float:
-        return self._weight * (self.profile.each_block + flops * self.profile.block_flop)
-
-    def step(self, width: int, size: int, *, is_split: bool = False) -> float:
-        """A product with G, and keeping its result orthogonal to a basis of `size` rows."""
-        upkeep = self.blocks(8 * width * (width + size) * self.rows)
-        product = self.split_product(width) if is_split else self.product(width)
-        return 2 * product + upkeep + _STEP_OPS * self.profile.operation
-
-    def check(self, size: int, count: int) -> float:
-        """Finding `count` Ritz pairs in a basis of `size` rows, and judging them."""
-        return self.eigh(size, count) + _CHECK_OPS * self.profile.operation
-
-    def extraction(self, rank: int) -> float:
-        normalizing = 3 * rank * rank * self.columns * self.profile.block_flop
-        return self.product(rank) + self._weight * normalizing
-
-    def gram_route(self, rank: int) -> float:
-        # One triangle, or tiles that cover about two thirds of the square.
-        gram = self.product(self.rows) * (0.55 if self.profile.eigh_kernel else 0.8)
-        ops = _DIRECT_OPS * self.profile.operation
-        return gram + self.eigh(self.rows, rank) + self.extraction(rank) + ops
-
-    def svd_route(self, rank: int) -> float:
-        reduction = 12 * self.product(self.rows) * (1 - self.rows / self.columns)  # A QR first.
-        square = self._weight * self.profile.svd.seconds(self.rows, self.rows)
-        ops = _SVD_OPS if self.columns <= CLEAN_SVD_SIDE else _SVD_OPS + _DIRECT_OPS
-        return reduction + square + self.extraction(rank) + ops * self.profile.operation
-
-    def solver_step(self, width: int) -> float:
-        """One step of an iterative solver of the derivative's system."""
-        upkeep = self.blocks(4 * width * width * self.rows + 100 * width * self.rows)
-        return 2 * self.product(width) + upkeep + _SOLVER_OPS * self.profile.operation

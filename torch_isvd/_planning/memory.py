@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 
 from .attempt import Attempt, Route, Start
-from .costs import Problem
 from .options import Options
+from .problem import Problem
 
 _GROUP_BYTES = 2**31  # Without a limit from the caller, larger groups only crowd the machine.
 _CPU_CHUNK_ENTRIES = 2**23  # A chunk of the batch that stays in the last cache through all steps.
@@ -24,6 +24,8 @@ def fitted(
     attempt: Attempt, problem: Problem, rank: int, sketches: int, limit: int
 ) -> Attempt | None:
     """`attempt` with as large a basis as fits in `limit` bytes, or `None` if none does."""
+    if attempt.route is Route.DOUBLED_SVD:  # It takes the matrices a few at a time.
+        return attempt if working_bytes(attempt, problem, rank, sketches) <= limit else None
     least = _least_capacity(attempt, problem, rank)
     if problem.batch * working_bytes(attempt, problem, rank, sketches) > limit:
         attempt = attempt._replace(keeps_images=False)
@@ -64,6 +66,9 @@ def _least_capacity(attempt: Attempt, problem: Problem, rank: int) -> int:
 def working_bytes(attempt: Attempt, problem: Problem, rank: int, sketches: int) -> int:
     """What one matrix needs when its sketches go through A one at a time."""
     rows, columns, size = problem.rows, problem.columns, attempt.capacity
+    if attempt.route is Route.DOUBLED_SVD:
+        doubled = torch.promote_types(problem.dtype, torch.float64)
+        return (8 * rows**2 + 6 * rows * columns) * doubled.itemsize
     if attempt.route.is_direct:  # Copies of G and LAPACK's workspace; or of A, for its SVD.
         squares = {Route.GRAM: 6, Route.DOUBLED_GRAM: _CORE_COPIES, Route.SVD: 8}[attempt.route]
         copies = 4 * rows * columns if attempt.route is Route.SVD else 0
@@ -127,6 +132,8 @@ def device_memory(device: torch.device) -> int:
         total = min(_physical_memory(), _container_limit())
     elif device.type == "cuda" and torch.cuda.is_available():
         total = torch.cuda.get_device_properties(device).total_memory
+    elif device.type == "xpu" and torch.xpu.is_available():
+        total = torch.xpu.get_device_properties(device).total_memory
     elif device.type == "mps" and torch.mps.is_available():
         total = torch.mps.recommended_max_memory()
     return total * 3 // 4

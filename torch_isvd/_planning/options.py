@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._integrators import INTEGRATORS, Integrator
+from .rank_rule import RankRule
 
 
 class Options(NamedTuple):
@@ -53,8 +54,9 @@ class Request(NamedTuple):
         info: return the fields of `Info`. Their residuals cost two products.
         raises: raise if a matrix is not finite.
         warns: warn if a promised accuracy is not reached.
-        derivative: one may be asked for. The door finds that out, so entry points leave it unset.
-        keeps_tail: return the discarded vectors for the derivative. The door sets this too.
+        derivative: one may be asked for. `_op/` finds that out, so entry points leave it unset.
+        keeps_tail: return the discarded vectors for the derivative. `_op/` sets this too.
+        rule: choose the rank from the values. That of `Options` is then only a first guess.
     """
 
     core: bool = False
@@ -65,6 +67,7 @@ class Request(NamedTuple):
     warns: bool = False
     derivative: bool = False
     keeps_tail: bool = False
+    rule: RankRule | None = None
 
     @property
     def needs_vectors(self) -> bool:

@@ -1,21 +1,22 @@
 """Which attempts to make, and in what order. Each takes the matrices that those before it left."""
 
 import functools
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 from .._integrators import Integrator, KolmogorovNagumo
-from .attempt import NO_GLIMPSE, Attempt, Decay, Glimpse, Route, Start
+from .attempt import Attempt, Decay, Route, SpectrumGuess, Start
 from .candidates import SEARCH_WIDTH, Candidates
-from .costs import Access, Problem
 from .memory import fitted, refusal
 from .options import Options
+from .problem import Access, Problem
 
-GLANCE_WIDTH = 32
-GLANCE_MATRICES = 4
-"""A glance at the spectrum takes a sketch this wide, of this many matrices."""
+PROBE_WIDTH = 32
+PROBE_MATRICES = 4
+"""A probe of the spectrum takes a sketch this wide, of this many matrices."""
 
-_GLANCE_SIDE = 48  # A shorter side has too few values to show a trend.
-_GLANCE_SHARE = 0.1  # A glance may cost this share of the attempt that it could replace.
+_PROBE_SIDE = 48  # A shorter side has too few values to show a trend.
+_PROBE_SHARE = 0.1  # A probe may cost this share of the attempt that it could replace.
 _CLEAR_GAIN = 0.8  # An attempt that fails is wasted, so it must promise to cost at most this share.
 
 
@@ -23,9 +24,11 @@ class Plan(NamedTuple):
     attempts: tuple[Attempt, ...]
     sketches: int
     integrator: Integrator
-    wants_glance: bool
-    """Whether the plan should be made again, with what a glance shows."""
+    wants_probe: bool
+    """Whether the plan should be made again, with what a probe of the spectrum shows."""
     candidates: Candidates
+    limit: int
+    """Bytes of working memory."""
 
 
 def make_plan(
@@ -35,7 +38,6 @@ def make_plan(
     *,
     vectors: bool,
     init_rank: int = 0,
-    glimpse: Glimpse = NO_GLIMPSE,
     may_grow: bool = False,
 ) -> Plan:
     """The cheapest way to what `options` ask for, and its fallbacks, within `limit` bytes.
@@ -47,8 +49,13 @@ def make_plan(
         options = options._replace(seed=0, integrator_settings=tuple(options.integrator_settings))
     is_precise = vectors or options.tol is not None
     return _cached_plan(
-        Candidates(problem, options, is_precise, glimpse, may_grow), limit, init_rank
+        Candidates(problem, options, is_precise, may_grow=may_grow), limit, init_rank
     )
+
+
+def replanned(plan: Plan, **changes: Any) -> Plan:
+    """The plan for a cold start, with these fields of its `Candidates` changed."""
+    return _cached_plan(plan.candidates._replace(**changes), plan.limit, 0)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -64,10 +71,30 @@ def _cached_plan(candidates: Candidates, limit: int, init_rank: int) -> Plan:
     usable = tuple(attempt for attempt in attempts if attempt is not None)
     if not any(attempt.start in (Start.COLD, Start.JOINED) for attempt in usable):
         raise refusal(wanted, problem, options, sketches, limit)
+    if not options.is_fixed:
+        usable = _with_safeguards(usable, candidates, limit)
     # Before refinement, a few steps of the fixed point do all that averaging can.
     brief = KolmogorovNagumo(tol=0.0, max_steps=1 if sketches <= 2 else 3)
     integrator = options.integrator or (KolmogorovNagumo() if options.is_paper else brief)
-    return Plan(usable, sketches, integrator, _wants_glance(candidates, usable[0]), candidates)
+    return Plan(
+        usable, sketches, integrator, _wants_probe(candidates, usable[0]), candidates, limit
+    )
+
+
+def _with_safeguards(
+    attempts: tuple[Attempt, ...], candidates: Candidates, limit: int
+) -> tuple[Attempt, ...]:
+    """With the last resort behind them and, on an accelerator, an unguarded attempt in front."""
+    problem, options, first = candidates.problem, candidates.options, attempts[0]
+    is_usual = first.route is Route.LANCZOS and first.start is Start.COLD and options.is_automatic
+    if problem.profile.is_accelerator and is_usual and not candidates.may_grow:
+        attempts = (first._replace(is_guarded=False), *attempts)
+    last = Attempt(Route.DOUBLED_SVD, math.inf)
+    if problem.access is not Access.ENTRIES or not fitted(last, problem, options.rank, 1, limit):
+        return attempts
+    # An iteration cannot help where an exact direct route has failed.
+    exact = [i for i, x in enumerate(attempts) if x.route in (Route.DOUBLED_GRAM, Route.SVD)]
+    return (*(attempts[: exact[0] + 1] if exact else attempts), last)
 
 
 def _cold(candidates: Candidates) -> list[Attempt]:
@@ -89,7 +116,7 @@ def _warm(candidates: Candidates, cold: Attempt, init_rank: int) -> list[Attempt
     is_plain = not (candidates.is_precise or candidates.may_grow)
     if init_rank >= rank and is_plain and candidates.options.refine is None:
         checked = candidates.checked_warm_start()
-        if problem.access is Access.DEAR_PASSES or checked.cost < _CLEAR_GAIN * cold.cost:
+        if problem.access is Access.EXPENSIVE_PASSES or checked.cost < _CLEAR_GAIN * cold.cost:
             return [checked]
     if cold.route is Route.LANCZOS and cold.width > rank:
         return [_joined(cold, rank + SEARCH_WIDTH)]
@@ -107,20 +134,20 @@ def _joined(attempt: Attempt, least_width: int) -> Attempt:
     return attempt._replace(start=Start.JOINED, width=width, capacity=max(attempt.capacity, width))
 
 
-def _wants_glance(candidates: Candidates, first: Attempt) -> bool:
+def _wants_probe(candidates: Candidates, first: Attempt) -> bool:
     """Whether another spectrum would want another kind of attempt, and looking costs little."""
     problem, options = candidates.problem, candidates.options
     is_open = (
         options.is_automatic and problem.access is Access.ENTRIES and first.start is Start.COLD
     )
-    if not is_open or problem.profile.is_accelerator or problem.rows < _GLANCE_SIDE:
+    if not is_open or problem.profile.is_accelerator or problem.rows < _PROBE_SIDE:
         return False
-    few = problem._replace(batch=min(problem.batch, GLANCE_MATRICES))
-    if few.step(GLANCE_WIDTH, 0) / 2 > _GLANCE_SHARE * first.cost:
+    few = problem._replace(batch=min(problem.batch, PROBE_MATRICES))
+    if few.step(PROBE_WIDTH, 0) / 2 > _PROBE_SHARE * first.cost:
         return False
 
     def kind(attempt: Attempt) -> tuple[Route, bool, bool]:
-        return attempt.route, attempt.width > max(options.rank, 16), attempt.is_split
+        return attempt.route, attempt.width > max(options.rank, 16), attempt.is_low_precision
 
-    glimpses = (Glimpse(x, is_shallow=x in (Decay.FLAT, Decay.SLOW)) for x in Decay)
-    return any(kind(_cold(candidates._replace(glimpse=x))[0]) != kind(first) for x in glimpses)
+    guesses = (SpectrumGuess(x, is_shallow=x in (Decay.FLAT, Decay.SLOW)) for x in Decay)
+    return any(kind(_cold(candidates._replace(guess=x))[0]) != kind(first) for x in guesses)

@@ -1,8 +1,15 @@
-"""What the stages need from a caller who wants the singular values to decide the rank."""
+"""What the solvers need from a caller who wants the singular values to decide the rank."""
 
+import math
 from typing import Protocol, Self
 
 from torch import Tensor
+
+_MARGIN = 1.1  # Spare triplets cost far less than the second assessment that a near miss needs.
+
+
+def with_margin(rank: int) -> int:
+    return math.floor(_MARGIN * rank) + 1
 
 
 class RankRule(Protocol):

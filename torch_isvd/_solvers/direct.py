@@ -1,144 +1,171 @@
-"""The direct routes: the whole short side is factored, with no sketch and no iteration."""
+"""The direct solvers: the whole short side is factored, with no sketch and no iteration."""
 
-import functools
 import math
-from collections.abc import Callable
-from typing import Literal, NamedTuple
+from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
 
-from .._linalg.blocks import eps, magnitude, tiny
-from .._linalg.chained import factor_in_one_pass
-from .._linalg.context import Context
+from .._linalg.arrays import Array, ignoring_nan, limits, to_host
+from .._linalg.blocks import eps, magnitude, slices, tiny
 from .._linalg.products import SKINNY_SUM, is_skinny
-from .._linalg.small import Eigenproblem, eigh, svd
-from .._matrices.base import Scaled
+from .._linalg.small import EIGH_NOISE, Eigenproblem, svd, svd_in_double
+from .._matrices.base import Matrix, Scaled
 from .._matrices.dense import Dense
+from .._matrices.triplets import Triplets
 from .._planning.attempt import Attempt, Route
-from .._planning.costs import CLEAN_SVD_SIDE
+from .._planning.memory import working_bytes
+from .._planning.problem import CLEAN_SVD_SIDE
 from .._support.precision import doubled_dtype
+from .accuracy.check import Evidence
 from .accuracy.goal import Goal
-from .accuracy.rounding import resolves, resolves_cut, surely_resolves
-from .extract import Triplets, from_image
-from .found import Found
-from .growth import direct_rank
-from .job import Job
-from .sketched.refiners.base import EIGH_NOISE
+from .accuracy.rounding import resolves_with_cut
+from .call import PlannedCall
+from .finish import finish, from_image
+from .solution import Solution, joined
 
-_GRAM_NOISE = 1.0  # Forming G adds about this many rounding errors of its norm, in two-level sums.
-_SKINNY_NOISE = 1 / 40  # And this many for each term of a skinny sum, on integer data at worst.
-_CLEAN_ERRORS = 30  # Right vectors are left as they are if their skew is at most this many errors.
+GRAM_NOISE = 1.0
+"""Forming G in two-level sums adds about this many rounding errors of its norm."""
+
+_SKINNY_NOISE = 1 / 40  # BLAS adds this many for each term of a skinny sum, on integer data.
+_CLEAN_ERRORS = 30  # Right vectors this many rounding errors from orthogonal are left as they are.
 
 
-class _Factors(NamedTuple):
-    found: Found
-    values: Tensor
-    """At least one more than are kept, if there are so many."""
-    vectors: Tensor
-    noise: float = 0.0
+def solve_directly(
+    A: Matrix, attempt: Attempt, call: PlannedCall, *, may_give_up: bool
+) -> Solution | None:
+    """`None` if `may_give_up` and the route resolves none of the matrices."""
+    assert isinstance(A, Dense)
+    if attempt.route is Route.DOUBLED_SVD:
+        return _solve_in_double(A, attempt, call)
+    return direct_solver(A, attempt, call).solve(call, may_give_up=may_give_up)
+
+
+class DirectSolver(ABC):
+    """A factorization of a wide matrix, whose values can be seen before the rank is chosen."""
+
+    noise = 0.0
     """The share of σ₁ below which a value may have been lost."""
 
+    @abstractmethod
+    def values(self, count: int) -> Tensor:
+        """The leading singular values."""
 
-def decompose_directly(A: Dense, attempt: Attempt, job: Job, *, may_give_up: bool) -> Found | None:
-    """`None` if `may_give_up` and the route resolves none of the matrices."""
-    if attempt.route is not Route.GRAM:
-        factors = _exactly(A, attempt, job)
-    elif (by_gram := _by_gram(A, attempt, job, may_give_up=may_give_up)) is None:
-        return None
-    else:
-        factors = by_gram
-    (found, values, vectors, noise), rank = factors, factors.found.triplets.S.shape[1]
-    if job.request.derivative and rank < A.rows:
-        tail = values[:, rank:] if job.request.keeps_tail else values[:, rank : rank + 1]
-        found.tail_values = tail / values[:, :1].clamp_min(tiny(values))
-        found.tail_vectors = vectors[:, rank:] if job.request.keeps_tail else None
-    if job.rule is not None and rank < A.rows:
-        found.ceiling = torch.hypot(values[:, rank : rank + 1], noise * values[:, :1])
-    return found
+    @abstractmethod
+    def solve(self, call: PlannedCall, *, may_give_up: bool) -> Solution | None:
+        """As `solve_directly`."""
 
 
-def _by_gram(A: Dense, attempt: Attempt, job: Job, *, may_give_up: bool) -> _Factors | None:
-    rank, context, errors, whole = job.options.rank, job.context, _GRAM_NOISE + EIGH_NOISE, None
-    if A.batch > 1 and A.is_ready and job.rule is None and not job.request.keeps_tail:
-        whole = factor_in_one_pass(A.to_tensor(), min(rank + 1, A.rows), rank)
-    if whole is None:
-        G = A.gram()
-        squares, vectors, rank = _eigenpairs(G, attempt, job)
-        errors += min(A.columns, SKINNY_SUM) * _SKINNY_NOISE * is_skinny(A.rows, A.rows, G)
-    else:
-        squares, vectors = whole[:2]
-    has_more = job.request.keeps_tail
-    leading, Uh = (squares[:, : rank + 1], vectors[:, :rank]) if has_more else (squares, vectors)
-    resolved, least_share = _is_resolved(leading, errors, job.goal(A, rank), context)
-    if may_give_up and context.reads_freely and resolved is not True and not resolved.any():
-        return None
-    if whole is not None:
-        triplets = Triplets(Uh, whole.lengths.cummin(1).values, whole.Vh)
-    elif errors < _CLEAN_ERRORS * least_share:  # G's errors are small beside every kept value.
-        S = leading[:, :rank].sqrt()
-        triplets = Triplets(Uh, S, A.left(Uh / S[..., None]))
-    else:
-        triplets = from_image(Uh, A.left(Uh), context)
-    values = squares.clamp_min(0).sqrt() if job.request.derivative or job.rule else squares
-    noise = math.sqrt(errors * eps(squares))
-    return _Factors(Found(triplets, resolved, direct=True), values, vectors, noise)
-
-
-def _exactly(A: Dense, attempt: Attempt, job: Job) -> _Factors:
-    """By the SVD, or by G in twice the precision."""
+def direct_solver(A: Dense, attempt: Attempt, call: PlannedCall) -> DirectSolver:
     if attempt.route is Route.SVD:
-        vectors, values, Vh = svd(A.to_tensor())
-        rank = direct_rank(lambda _: values, attempt, job) if job.rule else job.options.rank
-    else:
-        G = A.gram(doubled_dtype(A.dtype, A.device))
-        squares, vectors, rank = _eigenpairs(G, attempt, job)
-        values, vectors = squares.clamp_min(0).sqrt().to(A.dtype.to_real()), vectors.to(A.dtype)
-    if attempt.route is Route.SVD and A.columns <= CLEAN_SVD_SIDE:
+        return _BySVD(A, call)
+    doubled = doubled_dtype(A.dtype, A.device) if attempt.route is Route.DOUBLED_GRAM else None
+    return _ByGram(A, call.options.rank, doubled)
+
+
+class _ByGram(DirectSolver):
+    """By the eigenpairs of `G = A Aᴴ`, formed in a `doubled` dtype if that is given."""
+
+    def __init__(self, A: Dense, rank: int, doubled: torch.dtype | None) -> None:
+        G = A.gram(doubled)
+        self._A, self._problem, self._is_doubled = A, Eigenproblem(G, rank), doubled is not None
+        self._trace = G.diagonal(dim1=1, dim2=2).real.sum(1, keepdim=True)
+        self._errors = GRAM_NOISE + EIGH_NOISE
+        self._errors += min(A.columns, SKINNY_SUM) * _SKINNY_NOISE * is_skinny(A.rows, A.rows, G)
+        self.noise = 0.0 if doubled else math.sqrt(self._errors * eps(G))
+
+    def values(self, count: int) -> Tensor:
+        return self._roots(self._problem.values(count))
+
+    def solve(self, call: PlannedCall, *, may_give_up: bool) -> Solution | None:
+        A, rank, context = self._A, call.options.rank, call.context
+        count = A.rows if call.request.keeps_tail else min(rank + 1, A.rows)
+        squares, vectors = self._problem.pairs(
+            count, 0 if call.request.keeps_tail else count - rank
+        )
+        resolved, least_share = None, 0.0
+        if not self._is_doubled:
+            leading = squares[:, : rank + 1]
+            leading = to_host([leading])[0] if context.reads_are_cheap else leading
+            resolved, least_share = _is_resolved(leading, self._errors, call.goal(A))
+            if may_give_up and context.reads_are_cheap and not resolved.any():
+                return None
+        values, vectors = self._roots(squares), vectors.to(A.dtype)
+        Uh, S = vectors[:, :rank], values[:, :rank]
+        if self._is_doubled:
+            triplets = _from_left_vectors(A, Uh, S[:, :1], call)
+        elif self._errors < _CLEAN_ERRORS * least_share:  # G's errors are small beside each value.
+            triplets = Triplets(Uh, S, A.left(Uh / S[..., None]))
+        else:
+            triplets = from_image(Uh, A.left(Uh), context)
+        evidence = Evidence(resolved, values[:, : rank + 1], self._roots(self._trace))
+        return _with_tail(finish(A, triplets, call, evidence), values, vectors, call)
+
+    def _roots(self, squares: Tensor) -> Tensor:
+        return squares.clamp_min(0).sqrt_().to(self._A.dtype.to_real())
+
+
+class _BySVD(DirectSolver):
+    def __init__(self, A: Dense, call: PlannedCall) -> None:
+        self._A, self._whole = (
+            A,
+            Triplets(*svd(A.to_tensor(), is_guarded=call.context.reads_are_cheap)),
+        )
+
+    def values(self, count: int) -> Tensor:
+        return self._whole.S[:, :count]
+
+    def solve(self, call: PlannedCall, *, may_give_up: bool) -> Solution:
+        A, (vectors, values, _), rank = self._A, self._whole, call.options.rank
+        triplets = Triplets(*(factor[:, :rank] for factor in self._whole))
+        if A.columns > CLEAN_SVD_SIDE:
+            triplets = _from_left_vectors(A, triplets.Uh, values[:, :1], call)
+        return _with_tail(finish(A, triplets, call, Evidence(None, values)), values, vectors, call)
+
+
+def _solve_in_double(A: Dense, attempt: Attempt, call: PlannedCall) -> Solution:
+    """The last resort. It uses none of our kernels, and takes as many matrices at once as fit."""
+    rank, parts = call.options.rank, []
+    for part in slices(A.batch, call.plan.limit // working_bytes(attempt, call.problem, rank, 1)):
+        group = A.select(part)
+        vectors, values, Vh = svd_in_double(group.to_tensor())
         triplets = Triplets(vectors[:, :rank], values[:, :rank], Vh[:, :rank])
-    else:
-        triplets = _from_left_vectors(A, vectors[:, :rank], values[:, :1], job.context)
-    is_finite = job.context.reads_freely and math.isfinite(values.sum())
-    found = Found(triplets, is_finite or values[:, 0].isfinite(), direct=True)
-    return _Factors(found, values, vectors)
+        solution = finish(group, triplets, call, Evidence(None, values), uses_kernels=False)
+        parts.append(_with_tail(solution, values, vectors, call))
+    return joined(parts)
 
 
-def _eigenpairs(G: Tensor, attempt: Attempt, job: Job) -> tuple[Tensor, Tensor, int]:
-    """The kept pairs with one more value, or all if the derivative wants them; and the rank."""
-    rank, side = job.options.rank, G.shape[1]
-    pairs: Callable[[int, int], tuple[Tensor, Tensor]] = functools.partial(eigh, G)
-    if job.rule is not None:
-        problem, real = Eigenproblem(G, rank), job.problem.dtype.to_real()
-        rank = direct_rank(lambda n: problem.values(n).clamp_min(0).sqrt().to(real), attempt, job)
-        pairs = problem.pairs
-    count = side if job.request.keeps_tail else min(rank + 1, side)
-    return *pairs(count, 0 if job.request.keeps_tail else count - rank), rank
+def _with_tail(solution: Solution, values: Tensor, vectors: Tensor, call: PlannedCall) -> Solution:
+    """Marked as direct, and with what the derivative wants of the `values` and left `vectors`."""
+    rank, request = call.options.rank, call.request
+    if request.info:
+        solution = solution._replace(direct=torch.ones_like(values[:, 0], dtype=torch.bool))
+    if request.derivative:
+        tail = values[:, rank:] if request.keeps_tail else values[:, rank : rank + 1]
+        shares = tail / values[:, :1].clamp_min(tiny(values)) if tail.shape[1] else None
+        solution = solution._replace(tail_values=shares)
+    if request.keeps_tail:
+        solution = solution._replace(tail_vectors=vectors[:, rank:].contiguous().resolve_conj())
+    return solution
 
 
-def _from_left_vectors(A: Dense, Uh: Tensor, top: Tensor, context: Context) -> Triplets:
+def _from_left_vectors(A: Dense, Uh: Tensor, top: Tensor, call: PlannedCall) -> Triplets:
     """At any scale. `top` is σ₁."""
     scale = magnitude(top, 1).nan_to_num(torch.nan, torch.nan)
-    Uh, S, Vh = from_image(Uh, Scaled(A, scale[..., None]).left(Uh), context)
+    Uh, S, Vh = from_image(Uh, Scaled(A, scale[..., None]).left(Uh), call.context)
     return Triplets(Uh, S * scale, Vh)
 
 
-def _is_resolved(
-    squares: Tensor, errors: float, goal: Goal, context: Context
-) -> tuple[Tensor | Literal[True], float]:
+@ignoring_nan
+def _is_resolved(squares: Array, errors: float, goal: Goal) -> tuple[Array, float]:
     """Whether the squares are in range, and the smallest clear of `errors` rounding errors.
 
-    Also the least of them over the largest in the batch, or 0 if that is not known.
+    Also the least share that any has of its matrix's first, or 0 if that cannot be read.
     """
-    noise = errors * eps(squares)
-    least = tiny(squares) ** 0.6  # Squares outside `[least, 1 / least]` leave later steps no room.
-    if context.reads_freely:
-        low, high = map(float, squares.aminmax())
-        gap = -float(squares.diff().max()) if goal.subspaces and squares.shape[1] > 1 else 0.0
-        in_range = least / noise < high < 1 / least
-        if in_range and surely_resolves(low / high, gap / high, noise, goal):
-            return True, low / high
+    rounding, smallest = limits(squares)
+    least = smallest**0.6  # Squares outside `[least, 1 / least]` leave later steps no room.
     top = squares[:, :1]
-    resolved = resolves(squares, (top * noise).clamp_min_(least), goal)
-    if goal.subspaces and squares.shape[1] > goal.rank:
-        resolved &= resolves_cut(squares, top * noise, goal)
-    return resolved.logical_and_(top[:, 0] < 1 / least), 0.0
+    resolved = resolves_with_cut(squares, (top * (errors * rounding)).clip(min=least), goal)
+    resolved &= (top[:, 0] < 1 / least) & (top[:, 0] > least)
+    is_known = not isinstance(squares, Tensor) and resolved.all()
+    return resolved, float((squares[:, -1:] / top).min()) if is_known else 0.0

@@ -1,143 +1,155 @@
-"""The decomposition of a flat batch, from top to bottom."""
+"""The forward computation on a flat batch: plan, and try the planned solvers in turn.
+
+Each solver returns finished triplets that have been checked. The matrices that fail go on to the
+next attempt, which for dense input is in the end a float64 SVD.
+"""
 
 import math
+from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from .._linalg.context import Context
+from .._linalg.products import multiply
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense
+from .._matrices.triplets import worst_residuals
 from .._planning.attempt import Attempt, Route, Start
 from .._planning.options import Options, Request
-from .._planning.rank_rule import RankRule
-from .direct import decompose_directly
-from .extract import worst_residuals
-from .found import Found
-from .growth import Outgrown
-from .job import Job, plan_job
+from .call import PlannedCall, WarmStart, plan_call
+from .direct import solve_directly
 from .sketched.refine import Limits
-from .sketched.solve import decompose_by_sketches
+from .sketched.solve import solve_by_sketches
+from .solution import Solution
 
 # Past these, a result is returned with a warning. Only a very small `max_memory` comes near.
 MAX_STEPS = 500
 _MAX_STEPS_TO_TOL = 4000
 
 
-def decompose(
+Solver = Callable[[Matrix, Options, Request, WarmStart | None, Context], Solution]
+
+
+def solve(
+    A: Matrix, options: Options, request: Request, init: WarmStart | None, context: Context
+) -> Solution:
+    """Decompose a non-empty batch."""
+    call = plan_call(A, options, request, context, init)
+    start = None if init is None else init[call.is_transposed]
+    return make_attempts(A, call, call.attempts(), start)
+
+
+def make_attempts(
     A: Matrix,
-    options: Options,
-    request: Request,
-    init: tuple[Tensor, Tensor] | None,
-    context: Context,
-    rule: RankRule | None = None,
-) -> Found:
-    """Decompose a non-empty batch, from the blocks `Uh, Vh` in `init` if given.
+    call: PlannedCall,
+    attempts: list[Attempt],
+    start: Tensor | None = None,
+    solution: Solution | None = None,
+) -> Solution:
+    """Make each attempt on the matrices that those before it left, or that `solution` left.
 
-    With a `rule`, the rank of `options` is only a first guess.
+    `start` is the warm start's block on the short side.
     """
-    transposes = is_transposed(A, by_memory=not (options.is_paper or request.keeps_tail))
-    A, start = A.adjoint() if transposes else A, None if init is None else init[transposes]
-    job = plan_job(A, options, request, context, 0 if start is None else start.shape[1], rule)
-    while True:
-        try:
-            found = _follow_plan(A, job, start)
-            break
-        except Outgrown as outgrown:
-            job = outgrown.job
-
-    if job.rule is not None and found.ceiling is None:
-        found.ceiling = found.triplets.S[:, -1:].clone()
-    if request.info and found.residuals is None:
-        found.residuals = worst_residuals(A, found.triplets)
-    if transposes:
-        found.triplets = found.triplets.adjoint()
-    return found
-
-
-def _follow_plan(A: Matrix, job: Job, start: Tensor | None) -> Found:
-    """Make each attempt on the matrices that those before it left."""
-    options, attempts = job.options, job.attempts()
-    found, rest, steps = None, None, 0  # `rest` indexes the matrices left; `None` is all of them.
-    while attempts:
-        attempt, *attempts = attempts
-        if found is not None and attempt.start is Start.RENEWED:
-            start = found.triplets.Uh
-        limits = _limits(job, attempts, steps)
-        result = _try(A, rest, attempt, job, start, limits, is_last=not attempts)
-        if result is None:
-            continue
-        found = result if found is None else found.merged(rest, result)
-        missed = None if options.is_fixed else _missed(A, found, attempt)
-        if missed is None or attempt.route in (Route.DOUBLED_GRAM, Route.SVD):
-            break
-        rest = missed.nonzero()[:, 0] if isinstance(A, Dense) else None  # Only it can be split.
-        steps = int(found.each(found.refinement_steps)[missed].max())
-        if options.refine is not None and steps >= options.refine:
-            break
-        if job.rule is not None:  # The rank has been chosen, and the fallbacks must suit it.
-            job = job.settled(found.triplets.S.shape[1])
-            attempts = job.attempts(after=attempt)
-    assert found is not None
-    return found
+    if solution is not None:
+        solution = _measured(A, solution, call.options)
+    for place, attempt in enumerate(attempts):
+        index, steps, fallbacks = None, 0, attempts[place + 1 :]
+        if solution is not None:
+            if (missed := _missed(A, solution, attempt, call.options)) is None:
+                break
+            steps = int(solution.field("refinement_steps")[missed].max())
+            if call.options.refine is not None and steps >= call.options.refine:
+                break
+            # Only a dense batch can be split.
+            index = (missed if isinstance(A, Dense) else torch.ones_like(missed)).nonzero()[:, 0]
+            if attempt.start is Start.RENEWED:
+                start = (solution.Vh if call.is_transposed else solution.U.mH).nan_to_num(0, 0, 0)
+        part = A.select(index) if index is not None and isinstance(A, Dense) else A
+        init = None if start is None or attempt.start is Start.COLD else start
+        init = init if init is None or index is None else init[index]
+        if attempt.route.is_direct:
+            result = solve_directly(call.wide(part), attempt, call, may_give_up=bool(fallbacks))
+        else:
+            limits = step_limits(call, fallbacks, steps)
+            result = solve_by_sketches(call.wide(part), attempt, call, init, limits)
+        if result is not None:
+            result = _measured(part, result, call.options)
+            solution = (
+                result if solution is None or index is None else solution.merged(index, result)
+            )
+    assert solution is not None
+    return as_requested(A, solution, call.options, call.request)
 
 
-def is_transposed(A: Matrix, *, by_memory: bool) -> bool:
-    """As in the paper, bases live on the short side.
-
-    A square matrix may go `by_memory`, to the side on which a product with G reads it only once.
-    """
-    if A.rows == A.columns and isinstance(A, Dense) and by_memory:
-        return A.is_row_major
-    return A.rows > A.columns
-
-
-def _try(
-    A: Matrix,
-    rest: Tensor | None,
-    attempt: Attempt,
-    job: Job,
-    init: Tensor | None,
-    limits: Limits,
-    *,
-    is_last: bool,
-) -> Found | None:
-    """`attempt` on the matrices at `rest`, or `None` if it gave up on them all."""
-    init = None if attempt.start is Start.COLD else init
-    if rest is not None:
-        assert isinstance(A, Dense)
-        A, init = A.select(rest), None if init is None else init[rest]
-    if attempt.route.is_direct:
-        assert isinstance(A, Dense)
-        found = decompose_directly(A, attempt, job, may_give_up=not is_last)
-    elif attempt.is_split:
-        assert isinstance(A, Dense)
-        found = decompose_by_sketches(A.with_split_products(), attempt, job, init, limits)
-    else:
-        found = decompose_by_sketches(A, attempt, job, init, limits)
-    if found is not None and job.options.tol is not None:
-        # The judge's residuals leave rounding out, so these are measured.
-        found.residuals = worst_residuals(A, found.triplets)
-        found.converged = (found.residuals.amax(1) <= job.options.tol) & found.converged
-    return found
-
-
-def _limits(job: Job, fallbacks: list[Attempt], steps_taken: int) -> Limits:
-    """When to leave an attempt for those that follow."""
-    options = job.options
+def step_limits(call: PlannedCall, fallbacks: list[Attempt], steps_taken: int = 0) -> Limits:
+    """When to leave an iteration for the attempts that follow."""
+    options = call.options
     most = MAX_STEPS if options.tol is None else _MAX_STEPS_TO_TOL
     steps = most if options.refine is None else options.refine - steps_taken
     direct = (attempt.cost for attempt in fallbacks if attempt.route.is_direct)
-    return Limits(steps, next(direct, math.inf) / job.problem.batch)
+    return Limits(steps, next(direct, math.inf) / call.problem.batch)
 
 
-def _missed(A: Matrix, found: Found, attempt: Attempt) -> Tensor | None:
-    """Which matrices another attempt could help, or `None` if there are none."""
-    if found.converged is True:
+def _measured(A: Matrix, solution: Solution, options: Options) -> Solution:
+    """With the residuals for a `tol`, and with a look at the input where a result failed."""
+    if options.tol is not None:  # The stopping rule's residuals leave rounding out.
+        solution = solution._replace(residuals=worst_residuals(A, solution.triplets))
+    if solution.converged is not None and isinstance(A, Dense) and not options.is_fixed:
+        # NaN may come from an overflow or from a solver, and then another attempt can help.
+        failed, finite = (~solution.converged).nonzero()[:, 0], solution.converged.clone()
+        finite[failed] = A.select(failed).is_finite()
+        solution = solution._replace(finite=finite)
+    return solution
+
+
+def _missed(A: Matrix, solution: Solution, attempt: Attempt, options: Options) -> Tensor | None:
+    """Which matrices `attempt` could help, or `None` if there are none."""
+    # The last resort is slow, and cannot reach a `tol` that the dtype does not allow.
+    counts_tol = options.tol is not None and attempt.route is not Route.DOUBLED_SVD
+    converged = _within_tol(solution, options) if counts_tol else solution.converged
+    if converged is None:
         return None
-    missed = ~found.each(found.converged)
-    if not A.anywhere(missed):
-        found.converged = True
-        return None
-    if attempt.route is not Route.GRAM:  # There, NaN may only mean that a square overflowed.
-        missed &= found.triplets.S.isfinite().all(1)
+    missed = ~converged & solution.field("finite")
     return missed if A.anywhere(missed) else None
+
+
+def _within_tol(solution: Solution, options: Options) -> Tensor:
+    assert solution.residuals is not None
+    assert options.tol is not None
+    return solution.field("converged") & (solution.residuals.amax(1) <= options.tol)
+
+
+def as_requested(A: Matrix, solution: Solution, options: Options, request: Request) -> Solution:
+    """With the fields that `request` asks for, and NaN for the matrices that are not finite."""
+    if options.tol is not None:
+        solution = solution._replace(converged=_within_tol(solution, options))
+    elif request.info:
+        solution = solution._replace(residuals=worst_residuals(A, solution.triplets))
+    if solution.converged is not None or options.is_fixed or request.info:
+        solution = _with_nan(solution.with_defaults() if request.info else solution, options)
+    U, S, Vh = solution[:3]
+    if not (request.derivative or A.wants_gradient):
+        solution = solution._replace(tail_values=None)
+    elif solution.tail_values is None:
+        solution = solution._replace(tail_values=S.new_zeros(len(S), 1))
+    if request.product:
+        solution = solution._replace(product=multiply(U * S[:, None], Vh).contiguous())
+    return solution._replace(S=torch.diag_embed(S).to(U.dtype)) if request.core else solution
+
+
+def _with_nan(solution: Solution, options: Options) -> Solution:
+    """A norm that overflows counts as not finite. Fixed work cannot look at the input again."""
+    U, S, Vh = solution[:3]
+    finite = (
+        S.isfinite().all(1) if options.is_fixed else solution.field("finite") & ~S[:, 0].isinf()
+    )
+    factor = torch.where(finite, 1.0, torch.nan)[:, None].to(S.dtype)
+    return solution._replace(
+        U=U * factor[..., None],
+        S=S * factor,
+        Vh=Vh * factor[..., None],
+        finite=finite,
+        converged=finite & solution.field("converged"),
+        residuals=None if solution.residuals is None else solution.residuals * factor,
+    )

@@ -16,8 +16,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._derivative.levels import SINGLE_TIE, zero_level
 from .._linalg.blocks import eps, identity_like, magnitude, tiny
+from .._linalg.tolerances import SINGLE_TIE, zero_level
 from .._support.transforms import may_be_differentiated
 
 Function = Callable[[Tensor], Tensor]

@@ -10,7 +10,7 @@ from .._matrices.product import Product
 from .._op.arguments import Keywords, check_call
 from .._op.dispatch import is_dense, run
 from .._planning.options import Request
-from .._solvers.outcome import Outcome
+from .._solvers.solution import Solution
 from .._support.checks import check_count
 from .._support.transforms import traceable_precision, values_are_readable
 from .core import Function, map_core
@@ -93,7 +93,7 @@ def _dense_or_product(caller: str, A: Any) -> Tensor | Product:
     return A
 
 
-def _assemble(factors: Outcome, f: Function, dtype: torch.dtype) -> Tensor:
+def _assemble(factors: Solution, f: Function, dtype: torch.dtype) -> Tensor:
     def checked(S: Tensor) -> Tensor:
         values = f(S.clone())  # It may work in place.
         if not isinstance(values, Tensor) or values.is_complex():

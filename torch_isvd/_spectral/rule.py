@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._derivative.levels import zero_share
-from .._linalg.blocks import eps
-from .._solvers.batches import flat
+from .._linalg.blocks import eps, flat
+from .._linalg.tolerances import zero_share
 from .._support.torch_private import to_numpy
 
 Array = NDArray[np.float64]

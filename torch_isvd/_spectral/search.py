@@ -1,6 +1,6 @@
 """A decomposition with all the triplets that a rule keeps.
 
-The stages choose the rank as they go (`_stages/growth.py`), so one call is the rule. Another
+The solvers choose the rank as they go (`_solvers/rank_search/`), so one call usually does. Another
 follows where they could not: with fixed work, after a fallback, or when a chunk's memory ran out.
 """
 
@@ -19,8 +19,8 @@ from .._matrices.product import Product
 from .._op.arguments import Keywords, check_init
 from .._op.dispatch import run
 from .._planning.options import Request
-from .._solvers.growth import with_margin
-from .._solvers.outcome import Outcome
+from .._planning.rank_rule import with_margin
+from .._solvers.solution import Solution
 from .rule import KnownValues, Rule, on_host
 
 _FIRST_RANK = 4  # Lower ranks are no quicker: reading A is what they cost.
@@ -29,9 +29,9 @@ _MOST_GROWTH = 6  # A guess from far below is too rough to be followed further t
 
 
 class Settled(NamedTuple):
-    """The last call's outcome, its values, and the rank that each matrix keeps."""
+    """The last call's solution, its values, and the rank that each matrix keeps."""
 
-    outcome: Outcome
+    outcome: Solution
     spectrum: KnownValues
     ranks: NDArray[np.int64]
 
@@ -63,13 +63,13 @@ def search(A: Tensor | Operator, rule: Rule, options: Keywords, request: Request
     rank = rule.count if isinstance(A, Product) else min(rank, rule.limit)
     while True:
         init = None if U is None or Vh is None else (U[..., :rank], None, Vh[..., :rank, :])
-        outcome = run(A, rank, {**options, "init": init}, request, rule=rule)
-        U, S, Vh = (factor.detach() for factor in outcome[:3])
+        solution = run(A, rank, {**options, "init": init}, request._replace(rule=rule))
+        U, S, Vh = (factor.detach() for factor in solution[:3])
         S = torch.diagonal(S, dim1=-2, dim2=-1).real if request.core else S
-        spectrum = rule.spectrum(S, outcome.ceiling)
+        spectrum = rule.spectrum(S, solution.upper_bound)
         ranks, is_settled = rule.apply(spectrum)
         if is_settled:
-            return Settled(outcome, spectrum, ranks)
+            return Settled(solution, spectrum, ranks)
         expected = min(with_margin(rule.expected_rank(S)), _MOST_GROWTH * S.shape[-1])
         rank = min(max(expected, math.ceil(_LEAST_GROWTH * S.shape[-1])), rule.limit)
         rule = dataclasses.replace(rule, least=rank)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._derivative.levels import SINGLE_TIE, tie_share
+from .._linalg.tolerances import SINGLE_TIE, tie_share
 from .._matrices.foreign import per_matrix, to_torch
 from .._matrices.means import Means
 from .._matrices.norms import frobenius_norm

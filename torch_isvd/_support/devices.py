@@ -1,6 +1,7 @@
-"""`TORCH_ISVD_BACKEND`, and what kind of device a tensor is on."""
+"""`TORCH_ISVD_BACKEND`, and what each kind of device has and lacks."""
 
 import enum
+import functools
 import os
 
 import torch
@@ -34,5 +35,13 @@ def is_accelerator(device: torch.device) -> bool:
 
 
 def is_limited(device: torch.device) -> bool:
-    """Whether the device lacks float64 and some factorizations, as Apple's GPUs do."""
-    return device.type in _LIMITED_DEVICES
+    """Whether the device lacks float64, as Apple's GPUs and some of Intel's do.
+
+    Its factorizations are then done on the host, since they are missing too or need float64 inside.
+    """
+    return device.type in _LIMITED_DEVICES or (device.type == "xpu" and not _has_float64(device))
+
+
+@functools.cache
+def _has_float64(device: torch.device) -> bool:
+    return torch.xpu.is_available() and bool(torch.xpu.get_device_properties(device).has_fp64)

@@ -1,12 +1,9 @@
-"""The accuracy that a call is after."""
+"""The accuracy that a call must reach."""
 
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
-LEAST_GAP = 3e-4
-"""Vectors and gradients are promised wherever neighbouring values differ by this share."""
+from ..._linalg.arrays import Array, namespace
+from ..._planning.options import Options, Request
 
 # The promises are 1 %. The tests aim lower, because they rest on estimates.
 VALUE_ERROR = 3e-3  # From rounding, whose estimate is an upper one.
@@ -25,8 +22,14 @@ class Goal(NamedTuple):
     """The long side of A."""
 
 
-def inner_gaps(values: Tensor, rank: int) -> Tensor:
+def goal_of(options: Options, request: Request, length: int) -> Goal:
+    vectors = request.derivative and not request.core
+    return Goal(options.rank, request.needs_vectors, vectors, options.tol, length)
+
+
+def inner_gaps(values: Array, rank: int) -> Array:
     """Each kept value's distance from its nearest neighbour."""
-    below = torch.cat([values[:, 1:], torch.zeros_like(values[:, :1])], dim=1)
+    xp = namespace(values)
+    below = xp.concatenate([values[:, 1:], xp.zeros_like(values[:, :1])], axis=1)
     drops = (values - below)[:, :rank]
-    return torch.minimum(drops, torch.cat([drops[:, :1], drops[:, :-1]], dim=1))
+    return xp.minimum(drops, xp.concatenate([drops[:, :1], drops[:, :-1]], axis=1))

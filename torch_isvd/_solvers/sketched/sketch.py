@@ -13,7 +13,7 @@ from ..._linalg.context import Context
 from ..._linalg.orthonormal import orthonormalize
 from ..._linalg.products import project_out
 from ..._linalg.small import svd
-from ..._matrices.base import Matrix
+from ..._matrices.base import Scaled
 from ..._planning.memory import Grouping
 from ..._planning.options import Options
 from ..._planning.plan import Plan
@@ -42,7 +42,7 @@ class Sketcher:
     the σ² that the sketch is too narrow for.
     """
 
-    A: Matrix
+    A: Scaled
     width: int
     plan: Plan
     grouping: Grouping

@@ -1,25 +1,33 @@
 """The interface that refiners share, and the Rayleigh-Ritz step that each ends with."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
+from ...._linalg.arrays import to_host
 from ...._linalg.blocks import eps, row_dots, row_norms
 from ...._linalg.context import Context
-from ...._linalg.small import eigh, graded_eigh
+from ...._linalg.small import EIGH_NOISE, eigh, graded_eigh
 from ...._matrices.base import Scaled
 from ...accuracy.goal import Goal
-from ...accuracy.rounding import resolves, resolves_cut, surely_resolves
+from ...accuracy.rounding import resolves_with_cut
 from ...accuracy.stopping import Estimate
 
-EIGH_NOISE = 2.0
-"""`eigh` is exact for a matrix that is off by about this many rounding errors of its norm."""
+
+class StartingBlock(NamedTuple):
+    """Orthonormal rows to refine. `width` and `unseen` are those of `Estimate`."""
+
+    block: Tensor
+    width: int
+    unseen: Tensor | None
 
 
 class Refiner(ABC):
     """Improves an orthonormal block, a product with G at a time."""
 
-    def __init__(self, A: Scaled, start: Tensor, goal: Goal, context: Context) -> None:
+    def __init__(self, A: Scaled, start: StartingBlock, goal: Goal, context: Context) -> None:
         self.A, self.start, self.goal, self.context = A, start, goal, context
         self.steps = 0
 
@@ -34,7 +42,7 @@ class Refiner(ABC):
 
     @abstractmethod
     def estimate(self, count: int) -> Estimate:
-        """What the judge needs to know of the `count` leading Ritz pairs."""
+        """What the stopping rule needs to know of the `count` leading Ritz pairs."""
 
     @abstractmethod
     def ritz_vectors(self) -> Tensor:
@@ -48,37 +56,29 @@ class Refiner(ABC):
     def best_block(self) -> Tensor:
         """A block as wide as the first, not orthonormal, that gains from the last product too."""
 
+    def _estimate(self, core: Tensor, squares: Tensor, weights: Tensor, block: Tensor) -> Estimate:
+        """From the Ritz pairs of `core`, and the `block` of their residuals."""
+        quotients, top = core.diagonal(dim1=1, dim2=2).real.abs(), squares[:, :1]
+        unit = self.A.rounding or eps(core)
+        if self.context.breakdowns is not None:  # Plain `eigh` was used, whose errors are larger.
+            noise = (top * (unit + EIGH_NOISE * eps(core))).expand_as(squares)
+        else:
+            # A row's product with G is off by `eps σ₁` times the row's own size in A.
+            sizes = row_dots(weights, weights * quotients[:, None]).add_(top, alpha=unit**2)
+            noise = sizes.mul_(top).sqrt_().mul_(unit)
+        energy, (_, width, unseen) = quotients.sum(1, keepdim=True), self.start
+        estimate = Estimate(squares, row_norms(block), noise, energy, width, self.A.rows, unseen)
+        return estimate._replace(is_exact=self.is_exact)
+
 
 def ritz_pairs(core: Tensor, count: int, goal: Goal, context: Context) -> tuple[Tensor, Tensor]:
     """The leading eigenvalues of `core = Q G Qᴴ`, and the weights that combine Q into vectors."""
-    if context.reads_freely:  # Plain `eigh` is quicker, where it can be seen to be enough.
+    if context.breakdowns is not None:
+        return eigh(core, count, is_guarded=False)
+    if context.reads_are_cheap:  # Plain `eigh` is quicker, where it can be seen to be enough.
         squares, weights = eigh(core, count)
-        if goal.tol is None and not goal.subspaces:  # One read is quicker than the test below.
-            least = float((squares[:, -1] / squares[:, 0]).min())
-            if surely_resolves(least, 0, EIGH_NOISE * eps(core), goal):
-                return squares, weights
-        noise = squares[:, :1] * (EIGH_NOISE * eps(core))
-        resolved = resolves(squares, noise, goal)
-        if goal.subspaces and count > goal.rank:
-            resolved &= resolves_cut(squares, noise, goal)
-        if (resolved | noise[:, 0].isnan()).all():
+        (values,) = to_host([squares])
+        noise = values[:, :1] * (EIGH_NOISE * eps(core))
+        if (resolves_with_cut(values, noise, goal) | np.isnan(noise[:, 0])).all():
             return squares, weights
     return graded_eigh(core, count)
-
-
-def estimate_of(
-    core: Tensor, squares: Tensor, weights: Tensor, residuals: Tensor, rounding: float | None
-) -> Estimate:
-    """With the block of the Ritz pairs' `residuals`. The caller adds how far it has searched.
-
-    `rounding` is the matrix's.
-    """
-    # A row's product with G is off by `eps σ₁` times the row's own size in A, not times σ₁ again.
-    quotients, top, unit = (
-        core.diagonal(dim1=1, dim2=2).real.abs(),
-        squares[:, :1],
-        rounding or eps(core),
-    )
-    sizes = row_dots(weights, weights * quotients[:, None]).add_(top, alpha=unit**2)
-    noise = sizes.mul_(top).sqrt_().mul_(unit)
-    return Estimate(squares, row_norms(residuals), noise, quotients.sum(1, keepdim=True))

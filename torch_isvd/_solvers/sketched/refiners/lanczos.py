@@ -18,7 +18,7 @@ from ...._matrices.base import Scaled
 from ...._planning.attempt import Attempt
 from ...accuracy.goal import Goal
 from ...accuracy.stopping import Estimate
-from .base import Refiner, estimate_of, ritz_pairs
+from .base import Refiner, StartingBlock, ritz_pairs
 
 _SPARE_STEPS = 2  # Room is made for this many more than are expected, and doubled if need be.
 
@@ -32,24 +32,26 @@ class Lanczos(Refiner):
     def __init__(
         self,
         A: Scaled,
-        start: Tensor,
+        start: StartingBlock,
         goal: Goal,
         context: Context,
         attempt: Attempt,
         known: Tensor | None = None,
     ) -> None:
         super().__init__(A, start, goal, context)
-        self.width, self.size = start.shape[1], 0
+        self.width, self.size = start.block.shape[1], 0
         self.capacity = max(attempt.capacity, self.width)
         self._known = 0 if known is None else known.shape[1]
         room = min(self._known + (attempt.steps + _SPARE_STEPS) * self.width, self.capacity)
-        self._basis = start.new_empty(A.batch, room, A.rows)
-        self._core = start.new_empty(A.batch, room, room)
-        self._images = start.new_empty(A.batch, room, A.columns) if attempt.keeps_images else None
-        self._remainder = start
+        self._basis = start.block.new_empty(A.batch, room, A.rows)
+        self._core = start.block.new_empty(A.batch, room, room)
+        self._images = (
+            start.block.new_empty(A.batch, room, A.columns) if attempt.keeps_images else None
+        )
+        self._remainder = start.block
         if known is not None:
             self._known_remainder = self._add(known)
-            self._remainder = project_out(start, known)
+            self._remainder = project_out(start.block, known)
 
     @property
     def basis(self) -> Tensor:
@@ -78,12 +80,9 @@ class Lanczos(Refiner):
     def estimate(self, count: int) -> Estimate:
         squares, weights = ritz_pairs(self.core, min(count, self.size), self.goal, self.context)
         self._weights = weights
-        estimate = estimate_of(
-            self.core, squares, weights, self._residuals(weights), self.A.rounding
-        )
+        estimate = self._estimate(self.core, squares, weights, self._residuals(weights))
         degrees = self.steps - self._steps_to_find(weights[:, : self.goal.rank])
-        self.last_estimate = estimate._replace(degrees=degrees, is_frozen=self._known > 0)
-        return self.last_estimate
+        return estimate._replace(degrees=degrees, is_frozen=self._known > 0)
 
     def ritz_values(self, count: int) -> Tensor:
         """Lower bounds on the leading singular values of the scaled A."""
@@ -110,6 +109,7 @@ class Lanczos(Refiner):
             found = row_norms(weights[..., self._known :]).square().cumsum(1)
         elif self.width < rank:
             found = torch.arange(1, rank + 1, dtype=weights.dtype.to_real(), device=self.A.device)
+            found = found.expand(self.A.batch, -1)
         else:
             return 1
         return (found / self.width).clamp_min(1)

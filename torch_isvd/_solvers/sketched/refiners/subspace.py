@@ -16,7 +16,7 @@ from ...._linalg.products import combine, multiply, subtract
 from ...._matrices.base import Scaled
 from ...accuracy.goal import Goal
 from ...accuracy.stopping import Estimate
-from .base import Refiner, estimate_of, ritz_pairs
+from .base import Refiner, StartingBlock, ritz_pairs
 
 _CLEARANCE = 0.6  # The roots stay below this share of the k-th value, which they would else damp.
 
@@ -24,9 +24,9 @@ _CLEARANCE = 0.6  # The roots stay below this share of the k-th value, which the
 class Subspace(Refiner):
     """From `start`. Each call of `advance` applies one polynomial."""
 
-    def __init__(self, A: Scaled, start: Tensor, goal: Goal, context: Context) -> None:
+    def __init__(self, A: Scaled, start: StartingBlock, goal: Goal, context: Context) -> None:
         super().__init__(A, start, goal, context)
-        self._basis = start
+        self._basis = start.block
 
     def advance(self, steps: int) -> None:
         for count in range(steps):
@@ -45,7 +45,7 @@ class Subspace(Refiner):
         core = multiply(self._image, self._basis.mH)
         squares, weights = ritz_pairs(core, min(count, core.shape[1]), self.goal, self.context)
         self._weights, remainder = weights, subtract(self._image, core, self._basis)
-        estimate = estimate_of(core, squares, weights, combine(weights, remainder), self.A.rounding)
+        estimate = self._estimate(core, squares, weights, combine(weights, remainder))
         return estimate._replace(degrees=self.steps - 1, cut=self._cut)
 
     def ritz_vectors(self) -> Tensor:

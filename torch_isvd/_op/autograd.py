@@ -14,12 +14,11 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .._derivative.rules import Point, outside, unit_of
-from .._derivative.tail import Effort
+from .._derivative.system import SolveOptions
 from .._matrices.means import subtract_means
 from .._planning.options import Options, Request
-from .._planning.rank_rule import RankRule
-from .._solvers.batches import tail_comes_free
-from .._solvers.outcome import Outcome
+from .._solvers.batches import is_factored_whole
+from .._solvers.solution import Solution
 from .._support.precision import full_precision
 from .._support.registration import LIBRARY
 from .._support.torch_private import (
@@ -29,21 +28,22 @@ from .._support.torch_private import (
     is_plain,
     is_transforming,
 )
-from . import custom_ops
-from .custom_ops import Given, System
+from . import custom_ops, schemas
+from .custom_ops import System
+from .schemas import ExtraInputs
 
 _SYMBOLS = (torch.SymInt, torch.SymFloat)
 
 
-def decompose(
-    A: Tensor, given: Given, options: Options, request: Request, rule: RankRule | None = None
-) -> Outcome:
-    """`custom_ops.decompose` with all its derivatives, and the accuracy that they need."""
+def differentiable_svd(
+    A: Tensor, extra: ExtraInputs, options: Options, request: Request
+) -> Solution:
+    """`custom_ops.truncated_svd` with all its derivatives, and the accuracy that they need."""
     # An exported graph may be trained later, whatever it was traced with.
     if not request.derivative and (is_differentiated(A) or torch.compiler.is_exporting()):
         request = request._replace(derivative=True)
     if not request.derivative and not is_transforming():
-        return custom_ops.decompose(A, given, options, request, rule)
+        return custom_ops.truncated_svd(A, extra, options, request)
     # Whether the tail is kept decides the results' shapes, so it must follow from plain sizes.
     is_static = not any(isinstance(x, _SYMBOLS) for x in (*A.shape, *options))
     if (
@@ -51,21 +51,20 @@ def decompose(
         and is_static
         and not (is_transforming() or torch.compiler.is_exporting())
     ):
-        request = request._replace(keeps_tail=tail_comes_free(A, options, request))
-    return Outcome(*apply_quickly(_Decompose, A, *given, _Call(options, request, rule)))
+        request = request._replace(keeps_tail=is_factored_whole(A, options, request))
+    return Solution(*apply_quickly(_TruncatedSVD, A, *extra, _Settings(options, request)))
 
 
 @dataclass(frozen=True)
-class _Call:
+class _Settings:
     """The arguments that are not tensors, as one leaf that `torch.func` does not look into."""
 
     options: Options
     request: Request
-    rule: RankRule | None = None
 
     def solve(self, system: System) -> tuple[Tensor, Tensor]:
-        effort = Effort(self.options.tol, self.options.refine, self.options.max_memory)
-        return custom_ops.solve(system, effort, self.request.center)
+        options = SolveOptions(self.options.tol, self.options.refine, self.options.max_memory)
+        return custom_ops.tail_solve(system, options, self.request.center)
 
     def centered(self, columns: Tensor) -> Tensor:
         return subtract_means(columns) if self.request.center else columns
@@ -83,33 +82,33 @@ def _forward_rule(ctx: Any) -> Iterator[list[Any]]:
         yield [x if x is None else forward_ad.unpack_dual(x, level=0).primal for x in saved]
 
 
-class _Decompose(torch.autograd.Function):
-    """Takes A, the fields of `Given` and a `_Call`, and returns the fields of `Outcome`."""
+class _TruncatedSVD(torch.autograd.Function):
+    """Takes A, the fields of `ExtraInputs` and a `_Settings`; returns those of `Solution`."""
 
     @staticmethod
     def forward(*inputs: Any) -> Any:
-        A, *given, call = inputs
-        return tuple(custom_ops.decompose(A, Given(*given), call.options, call.request, call.rule))
+        A, *extra, call = inputs
+        return tuple(custom_ops.truncated_svd(A, ExtraInputs(*extra), call.options, call.request))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.save_for_forward(*_keep(ctx, inputs[0], inputs[-1], Outcome(*output)))
+        ctx.save_for_forward(*_keep(ctx, inputs[0], inputs[-1], Solution(*output)))
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
-        return _only_first(_gradient(ctx, Outcome(*cotangents)), ctx)
+        return _only_first(_gradient(ctx, Solution(*cotangents)), ctx)
 
     @staticmethod
     def vmap(info: Any, dims: Sequence[Any], *inputs: Any) -> Any:
         A, *fields = _batch_first(info, dims, inputs[:-1])
-        given, call = Given(*fields), inputs[-1]
-        if given.drawn_seed is not None:  # A batch shares its sketches, so one seed is enough.
-            given = given._replace(drawn_seed=given.drawn_seed[0])
-        outcome = decompose(A, given, call.options, call.request._replace(raises=False))
+        extra, call = ExtraInputs(*fields), inputs[-1]
+        if extra.drawn_seed is not None:  # A batch shares its sketches, so one seed is enough.
+            extra = extra._replace(drawn_seed=extra.drawn_seed[0])
+        solution = differentiable_svd(A, extra, call.options, call.request._replace(raises=False))
         # Only the levels inside this one need not know of a derivative that the outer ones take.
         if not call.request.derivative:
-            outcome = outcome._replace(tail_values=None, tail_vectors=None)
-        return tuple(outcome), tuple(None if field is None else 0 for field in outcome)
+            solution = solution._replace(tail_values=None, tail_vectors=None)
+        return tuple(solution), tuple(None if field is None else 0 for field in solution)
 
     @staticmethod
     def jvp(ctx: Any, dA: Tensor, *_: Any) -> Any:
@@ -118,27 +117,27 @@ class _Decompose(torch.autograd.Function):
             A, U, S, Vh = saved[:4]
             if U.shape[-1] == 0:
                 dL = dA * 0 if call.request.product else None
-                return tuple(Outcome(U, S, Vh).map(torch.zeros_like)._replace(product=dL))
+                return tuple(Solution(U, S, Vh).map(torch.zeros_like)._replace(product=dL))
             point, change = _point(call, *saved), call.centered(dA.to(U.dtype))
             dU, dS, dV = (point.push_subspaces if call.request.core else point.push_triplets)(
                 change
             )
             dL = point.product_change(dU, dS, dV).to(A.dtype) if call.request.product else None
-            return tuple(Outcome(dU, dS, dV.mH.resolve_conj(), dL))
+            return tuple(Solution(dU, dS, dV.mH.resolve_conj(), dL))
 
 
-def _keep(ctx: Any, A: Tensor, call: _Call, outcome: Outcome) -> tuple[Any, ...]:
+def _keep(ctx: Any, A: Tensor, call: _Settings, solution: Solution) -> tuple[Any, ...]:
     """Save what `_point` takes, and return it."""
     ctx.call = call
     ctx.set_materialize_grads(False)  # A loss on S alone then skips the solve.
-    constants = outcome[Outcome._fields.index("product") + call.request.product :]
+    constants = solution[Solution._fields.index("product") + call.request.product :]
     ctx.mark_non_differentiable(*(field for field in constants if field is not None))
-    saved = A, outcome.U, outcome.S, outcome.Vh, outcome.tail_values, outcome.tail_vectors
+    saved = A, solution.U, solution.S, solution.Vh, solution.tail_values, solution.tail_vectors
     ctx.save_for_backward(*saved)
     return saved
 
 
-def _point(call: _Call, A: Tensor, U: Tensor, S: Tensor, Vh: Tensor, *tail: Any) -> Point:
+def _point(call: _Settings, A: Tensor, U: Tensor, S: Tensor, Vh: Tensor, *tail: Any) -> Point:
     def solve(core: Tensor, b: Tensor, c: Tensor) -> Any:
         system = System(A, U, core, Vh, b, c, *tail)
         if is_plain(*system) and not any(map(is_differentiated, (A, b, c))):
@@ -148,7 +147,7 @@ def _point(call: _Call, A: Tensor, U: Tensor, S: Tensor, Vh: Tensor, *tail: Any)
     return Point(U, S if call.request.core else torch.diag_embed(S).to(U.dtype), Vh.mH, solve)
 
 
-def _gradient(ctx: Any, cotangents: Outcome) -> Tensor:
+def _gradient(ctx: Any, cotangents: Solution) -> Tensor:
     call, saved = ctx.call, ctx.saved_tensors
     A, U = saved[:2]
     if U.shape[-1] == 0:
@@ -170,7 +169,7 @@ def _only_first(gradient: Tensor, ctx: Any) -> tuple[Tensor | None, ...]:
 class _SolveTail(torch.autograd.Function):
     """`X M - D Y = σ₁ b` and `Y Mᴴ - Dᴴ X = σ₁ c`, differentiated implicitly.
 
-    It takes the fields of `System` and a `_Call`. Wherever U and V are singular subspaces,
+    It takes the fields of `System` and a `_Settings`. Wherever U and V are singular subspaces,
     `D = (I - U Uᴴ) A`; so V needs no derivative.
     """
 
@@ -222,12 +221,12 @@ def _batch_first(info: Any, dims: Sequence[Any], tensors: Sequence[Tensor | None
 
 
 def _setup_exported(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    A, _, options, request = custom_ops.named_arguments(inputs)
-    _keep(ctx, A, _Call(options, request), custom_ops.asked_for(output, request))
+    A, _, options, request = schemas.grouped(inputs)
+    _keep(ctx, A, _Settings(options, request), schemas.from_results(output, request))
 
 
 def _backward_exported(ctx: Any, *cotangents: Any) -> Any:
-    gradients = custom_ops.asked_for(cotangents, ctx.call.request)
+    gradients = schemas.from_results(cotangents, ctx.call.request)
     return _only_first(_gradient(ctx, gradients), ctx)
 
 

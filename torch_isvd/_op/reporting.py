@@ -4,18 +4,18 @@ import torch
 from torch import Tensor
 
 from .._planning.options import Options, Request
-from .._solvers.outcome import Outcome
+from .._solvers.solution import Solution
 from .._support.convergence import warn
 
 
-def report(outcome: Outcome, options: Options, request: Request) -> None:
-    """Raise or warn as `request` asks. `outcome` has the caller's batch shape."""
-    if outcome.finite is None or outcome.converged is None:  # Every matrix converged.
+def report(solution: Solution, options: Options, request: Request) -> None:
+    """Raise or warn as `request` asks. `solution` has the caller's batch shape."""
+    if solution.finite is None or solution.converged is None:  # Every matrix converged.
         return
     if request.raises:
-        require_finite(outcome.finite)
+        require_finite(solution.finite)
     if request.warns and (options.tol is not None or options.refine is None):
-        _warn_unconverged(outcome, outcome.finite & ~outcome.converged, options)
+        _warn_unconverged(solution, solution.finite & ~solution.converged, options)
 
 
 def require_finite(finite: Tensor) -> None:
@@ -31,15 +31,15 @@ def require_finite(finite: Tensor) -> None:
     )
 
 
-def _warn_unconverged(outcome: Outcome, missed: Tensor, options: Options) -> None:
+def _warn_unconverged(solution: Solution, missed: Tensor, options: Options) -> None:
     if not missed.any():
         return
-    assert outcome.refinement_steps is not None
-    steps = f"{int(outcome.refinement_steps[missed].max())} refinement steps"
+    counts = solution.refinement_steps
+    steps = f"{0 if counts is None else int(counts[missed].max())} refinement steps"
     text = f"{int(missed.sum())} of {missed.numel()} matrices did not reach "
-    worst = 0.0 if outcome.residuals is None else float(outcome.residuals[missed].max())
+    worst = 0.0 if solution.residuals is None else float(solution.residuals[missed].max())
     if options.tol is not None and worst > options.tol:
-        dtype = outcome.U.dtype.to_real()
+        dtype = solution.U.dtype.to_real()
         text += (
             f"tol={options.tol:g}: the worst residual is {worst:.2e} after {steps}; raise tol, "
             f"refine or oversample ({dtype} stops near {10 * torch.finfo(dtype).eps:.0e})"

@@ -1,9 +1,12 @@
-"""Which singular values count as zero, and which as tied."""
+"""Which singular values count as zero, which as tied, and which as clearly apart."""
 
 import torch
 from torch import Tensor
 
-from .._linalg.blocks import eps
+from .blocks import eps
+
+LEAST_GAP = 3e-4
+"""Vectors and gradients are promised wherever neighbouring values differ by this share."""
 
 
 def zero_share(S: Tensor) -> float:

@@ -6,44 +6,45 @@ import torch
 from torch import Tensor
 
 from .._derivative.rules import Point
-from .._derivative.tail import Effort, Tail, solve_tail
+from .._derivative.system import SolveOptions, Tail
+from .._derivative.tail import solve_tail
 from .._linalg.context import Context
-from .._matrices.base import Source
+from .._matrices.base import ImplicitMatrix
+from .._matrices.triplets import Triplets
 from .._planning.options import Options, Request
-from .._planning.rank_rule import RankRule
+from .._solvers import pipeline
 from .._solvers.batches import warm_start
-from .._solvers.extract import Triplets
-from .._solvers.outcome import Outcome, blank_outcome, conclude
-from .._solvers.pipeline import decompose
+from .._solvers.rank_search import solve as rank_search
+from .._solvers.solution import Solution, blank_solution
 from .._support.precision import full_precision
-from .checks import report
+from .reporting import report
 
 
-def decompose_source(
-    A: Source,
+def decompose_implicit(
+    A: ImplicitMatrix,
     options: Options,
     request: Request,
     init: tuple[Tensor | None, Tensor | None],
-    rule: RankRule | None = None,
-) -> Outcome:
-    """The outcome in A's batch shape, with no product."""
+) -> Solution:
+    """The solution in A's batch shape, with no product."""
     request, tail = request._replace(product=False), Tail()
     with full_precision(A.device):
         if 0 in (*A.shape, options.rank):
             like = torch.empty(0, dtype=A.dtype, device=A.device)
-            outcome = blank_outcome(A.shape, options.rank, request, like)
+            solution = blank_solution(A.shape, options.rank, request, like)
         else:
             with torch.no_grad():
                 context = Context(options.seed, A.device, adaptive=not options.is_fixed)
-                found = decompose(A, options, request, warm_start(*init), context, rule)
-                outcome, tail = conclude(found, request, A.dtype), Tail(found.tail_values)
-        report(outcome.unflattened(A.batch_shape), options, request)
-        leaves = A.leaves(outcome.U, outcome.Vh.mH) if outcome.U.numel() else ()
+                solve = (pipeline if request.rule is None else rank_search).solve
+                solution = solve(A, options, request, warm_start(*init), context)
+                tail = Tail(solution.tail_values)
+        report(solution.unflattened(A.batch_shape), options, request)
+        leaves = A.leaves(solution.U, solution.Vh.mH) if solution.U.numel() else ()
     if leaves:
-        effort = Effort(options.tol, options.refine, options.max_memory)
-        U, S, Vh = _Attach.apply(A, tail, effort, outcome[:3], *leaves)
-        outcome = outcome._replace(U=U, S=S, Vh=Vh)
-    return outcome.unflattened(A.batch_shape)
+        solve_options = SolveOptions(options.tol, options.refine, options.max_memory)
+        U, S, Vh = _Attach.apply(A, tail, solve_options, solution[:3], *leaves)
+        solution = solution._replace(U=U, S=S, Vh=Vh)
+    return solution.unflattened(A.batch_shape)
 
 
 class _Attach(torch.autograd.Function):
@@ -51,9 +52,14 @@ class _Attach(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, A: Source, tail: Tail, effort: Effort, factors: Any, *leaves: Tensor
+        ctx: Any,
+        A: ImplicitMatrix,
+        tail: Tail,
+        solve_options: SolveOptions,
+        factors: Any,
+        *leaves: Tensor,
     ) -> Any:
-        ctx.A, ctx.tail, ctx.effort = A, tail, effort
+        ctx.A, ctx.tail, ctx.solve_options = A, tail, solve_options
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*factors, *leaves)  # The leaves, so that autograd sees any edit.
         return factors
@@ -71,7 +77,7 @@ class _Attach(torch.autograd.Function):
 
         def solve(_: Tensor, b: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
             triplets = Triplets(U.mH, core.diagonal(dim1=-2, dim2=-1).real, Vh)
-            x, y = solve_tail(A, triplets, ctx.tail, b.mH, c.mH, ctx.effort)
+            x, y = solve_tail(A, triplets, ctx.tail, b.mH, c.mH, ctx.solve_options)
             return x.mH, y.mH
 
         point = Point(U, core, Vh.mH, solve)

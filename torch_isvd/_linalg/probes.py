@@ -1,0 +1,23 @@
+"""The fixed weights with which a check combines many vectors into one."""
+
+import functools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread most evenly over the unit interval.
+
+
+def probe(count: int, like: Tensor) -> Tensor:
+    """`(1, count)` real weights on the device of `like`, with sizes from 1 to 2 and mixed signs.
+
+    None is near zero and no two are equal, so one bad vector, or two exchanged, always show.
+    """
+    return torch.as_tensor(_weights(count), dtype=like.dtype.to_real(), device=like.device)
+
+
+@functools.lru_cache(maxsize=256)
+def _weights(count: int) -> np.ndarray:
+    places = np.arange(count)[None]
+    return (1 + places * _GOLDEN % 1) * np.where(places * places * _GOLDEN % 1 < 0.5, 1, -1)
