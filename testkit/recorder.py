@@ -10,11 +10,12 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_isvd import isvd, low_rank
+from torch_isvd._linalg import arrays
 from torch_isvd._op import custom_ops
 
 from .routes import backend
 
-READS = ("_local_scalar_dense", "nonzero", "is_nonzero")
+READS = ("_local_scalar_dense", "nonzero", "is_nonzero", "to_host")
 
 
 class Recorder(TorchDispatchMode):
@@ -50,7 +51,17 @@ class Recorder(TorchDispatchMode):
 @contextlib.contextmanager
 def recorded() -> Iterator[Recorder]:
     """A recorder that sees inside the registered ops."""
-    with mock.patch.object(custom_ops, "is_plain", return_value=True), Recorder() as recorder:
+    recorder = Recorder()
+
+    def read(tensor: Tensor, to_numpy=arrays.to_numpy):
+        recorder.counts["to_host"] += 1
+        return to_numpy(tensor)
+
+    with (
+        mock.patch.object(custom_ops, "is_plain", return_value=True),
+        mock.patch.object(arrays, "to_numpy", read),
+        recorder,
+    ):
         yield recorder
 
 

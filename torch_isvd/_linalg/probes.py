@@ -3,8 +3,9 @@
 import functools
 
 import numpy as np
-import torch
 from torch import Tensor
+
+from .arrays import to_device
 
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread most evenly over the unit interval.
 
@@ -14,10 +15,11 @@ def probe(count: int, like: Tensor) -> Tensor:
 
     None is near zero and no two are equal, so one bad vector, or two exchanged, always show.
     """
-    return torch.as_tensor(_weights(count), dtype=like.dtype.to_real(), device=like.device)
+    return to_device(_weights(count, like.dtype.to_real().itemsize), like.device)
 
 
 @functools.lru_cache(maxsize=256)
-def _weights(count: int) -> np.ndarray:
+def _weights(count: int, itemsize: int) -> np.ndarray:
     places = np.arange(count)[None]
-    return (1 + places * _GOLDEN % 1) * np.where(places * places * _GOLDEN % 1 < 0.5, 1, -1)
+    signs = np.where(places * places * _GOLDEN % 1 < 0.5, 1, -1)
+    return ((1 + places * _GOLDEN % 1) * signs).astype(f"f{itemsize}")

@@ -85,8 +85,10 @@ def from_refiner(
     refiner: Refiner, assessment: Assessment, average: Average, call: PlannedCall
 ) -> Solution:
     """The solution from the Ritz vectors that `assessment` is about."""
-    A, Uh = refiner.A, straightened(refiner.ritz_vectors())
-    triplets = from_image(Uh, refiner.ritz_image(Uh), refiner.context)
+    A, context, Uh = refiner.A, refiner.context, refiner.ritz_vectors()
+    # An unguarded basis may be too far from orthonormal for a step of first order.
+    Uh = straightened(Uh) if context.breakdowns is None else orthonormalize(Uh, context)[0]
+    triplets = from_image(Uh, refiner.ritz_image(Uh), context)
     reported = to_device(assessment.estimate.squares.clip(min=0) ** 0.5, A.device) * A.scale[:, 0]
     evidence = Evidence(assessment.converged, reported, rounding=A.rounding)
     solution = _finish(A, triplets, evidence, (average.steps, refiner.steps), call)
