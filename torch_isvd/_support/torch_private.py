@@ -158,3 +158,9 @@ def move_hooks(old: nn.Module, new: nn.Module) -> None:
     for name, value in vars(old).items():
         if name.startswith(("_forward_", "_backward_", "_is_full_backward_hook")):
             vars(new)[name] = value
+
+
+def cpu_has_matrix_tiles() -> bool:
+    """Whether the processor has Intel's AMX, on which PyTorch multiplies bfloat16 matrices."""
+    has_tiles = getattr(torch.cpu, "_is_amx_tile_supported", lambda: False)
+    return has_tiles() and torch.backends.mkldnn.is_available()

@@ -8,6 +8,7 @@ import pytest
 import torch
 import transformers as hf
 from torch import nn
+from torch.utils.flop_counter import FlopCounterMode
 
 from torch_isvd import CompressionWarning, compress
 from torch_isvd._models.calibration.batches import Batches
@@ -17,6 +18,7 @@ from torch_isvd._models.refit import examples, fit
 from torch_isvd._models.refit.blocks import block_error, find_blocks, recording
 from torch_isvd._models.refit.distance import distance, reference
 from torch_isvd._models.refit.natural_gradient import Factor, Fitted
+from torch_isvd._models.refit.precision import bfloat16_products
 from torch_isvd._models.refit.stages import Together
 from torch_isvd._models.tensor_store import TensorStore
 
@@ -274,3 +276,39 @@ def test_head_is_not_run_for_the_blocks(monkeypatch):
         compress(model, rank=6, calibration=[batch] * 4, refit=passes, include="model.layers")
         runs.append(len(calls))
     assert runs[1] - runs[0] == 2  # The held-out batch, after each pass.
+
+
+@pytest.mark.parametrize(("noise", "is_used"), [(1.0, True), (1e-4, False)])
+def test_bfloat16_is_used_only_where_its_rounding_is_far_below_the_error(
+    noise, is_used, monkeypatch
+):
+    original, x, dtypes = tower(), torch.randn(9, 256, 16), set()
+    for layer in (layer for layer in original.modules() if isinstance(layer, nn.Linear)):
+        U, S, Vh = torch.linalg.svd(layer.weight.detach(), full_matrices=False)
+        layer.weight.data = U * S.where(torch.arange(16) < 8, noise * S) @ Vh
+    errors = []
+    for is_fast in (False, True):
+        monkeypatch.setattr(fit, "bfloat16_pays", lambda factors, answer=is_fast: answer)
+        model = copy.deepcopy(original)
+        model[0].inner[1].register_forward_hook(
+            lambda *call: dtypes.add((call[2].dtype, call[2].requires_grad))
+        )
+        compress(model, rank=8, calibration=x[:8].unbind(), refit=True)
+        errors.append(error(model, original, x[8]))
+    assert ((torch.bfloat16, True) in dtypes) == is_used
+    assert errors[1] == pytest.approx(errors[0], rel=0.02)
+    assert all(parameter.dtype == torch.float32 for parameter in model.parameters())
+
+
+def test_bfloat16_products_of_nearby_sizes_share_one_shape_and_are_right():
+    counts = set()
+    for tokens, inputs, outputs in [(70, 33, 100), (90, 50, 65)]:
+        layer, x = nn.Linear(inputs, outputs), torch.randn(2, tokens, inputs)
+        with FlopCounterMode(display=False) as counter, bfloat16_products(x.device):
+            found = layer(x)
+        counts.add(counter.get_total_flops())
+        pairs = [
+            (y, *torch.autograd.grad(y.square().sum(), layer.weight)) for y in (found, layer(x))
+        ]
+        assert all((a - b).norm() < 0.01 * b.norm() for a, b in zip(*pairs, strict=True))
+    assert counts == {2 * 256 * 64 * 128}

@@ -4,6 +4,7 @@ Each layer was truncated as if the others were exact. Here they learn to make up
 first block by block, which learns most from few samples, and then all together.
 """
 
+import contextlib
 import functools
 import math
 import random
@@ -25,12 +26,14 @@ from ..weights import offloading
 from ..weights.locations import WeightLocation
 from .examples import Example, make_examples
 from .natural_gradient import Factor, Fitted
+from .precision import bfloat16_pays, bfloat16_products
 from .stages import BlockByBlock, Stage, Together, output_error
 
 DEFAULT_PASSES = 6
 _SETBACK = 1.25  # A pass that raises the held-out error by this factor is undone.
 _BETTER = 0.9999  # A pass must lower it by this factor to be kept; less could be rounding.
 _WORTHWHILE = 0.99  # If the blocks lower it by less, the whole fit is still to be done.
+_ROUNDING_SHARE = 0.02  # bfloat16 is used only if it changes the held-out error by less than this.
 # After the blocks, fitting all factors together soon overfits to the samples. So it then gets
 # only this share of the passes, and of its usual step.
 _POLISH_PASSES, _POLISH_PACE = 1 / 3, 0.7
@@ -50,6 +53,7 @@ class Refit:
         self._model, self._blocks, self._held_out, self._passes = model, blocks, held_out, passes
         self._error = functools.partial(output_error, model, padding)
         self._least = math.inf  # The held-out error of the best factors so far.
+        self._fast_device: torch.device | None = None  # Set if the steps use bfloat16 products.
 
     @classmethod
     def prepare(
@@ -96,6 +100,7 @@ class Refit:
         with evaluating(self._model):
             try:
                 before = self._least = self._held_out_error()
+                self._choose_precision([x.parameter for factors in rounds for x in factors])
                 self._fit_blocks(rounds)
                 whole = [x for x in self._passes if all(example.reference for example in x)]
                 passes, pace = [whole[i % len(whole)] for i in range(len(self._passes))], 1.0
@@ -111,6 +116,14 @@ class Refit:
         if not self._least < before:
             warn("the refit was undone, because it did not help on the held-out batches")
         return before, self._least
+
+    def _choose_precision(self, factors: Sequence[torch.Tensor]) -> None:
+        if bfloat16_pays(factors):
+            device = factors[0].device
+            # A model that cannot run under autocast is fitted in its own precision.
+            with contextlib.suppress(RuntimeError, TypeError), bfloat16_products(device):
+                if abs(self._held_out_error() - self._least) < _ROUNDING_SHARE * self._least:
+                    self._fast_device = device
 
     def _fit_blocks(self, rounds: list[list[Factor]]) -> None:
         passes = [[example for example in own if example.blocks] for own in self._passes]
@@ -130,13 +143,15 @@ class Refit:
             return
         try:
             for example in progress(passes[0], "measuring curvature"):
-                stage.observe(example)
+                with bfloat16_products(self._fast_device):
+                    stage.observe(example)
             with own_arithmetic(fitted[0].parameter.device):
                 for factor in fitted:
-                    factor.invert()
+                    factor.invert(in_bfloat16=self._fast_device is not None)
             for done, examples in enumerate(progress(passes, stage.description)):
                 for step, example in enumerate(shuffler.sample(examples, len(examples))):
-                    stage.step(example, 1 - (done + step / len(examples)) / len(passes))
+                    with bfloat16_products(self._fast_device):
+                        stage.step(example, 1 - (done + step / len(examples)) / len(passes))
                 error = self._held_out_error()
                 with torch.no_grad():
                     if error < _BETTER * self._least:

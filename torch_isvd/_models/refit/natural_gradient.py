@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from ..._support.precision import working_dtype
 from ..factorize.factorizer import own_arithmetic
 from ..factorize.panels import add_gram_
+from .precision import padded_bfloat16
 
 # Shares of the mean eigenvalue: a few batches cannot tell which directions are harmless.
 _DAMPING = 0.3
@@ -104,8 +105,11 @@ class Fitted:
             else:
                 moment += rows.norm(dim=-1, keepdim=True).square()
 
-    def invert(self) -> None:
-        """Call once, after the last `observe`."""
+    def invert(self, *, in_bfloat16: bool = False) -> None:
+        """Call once, after the last `observe`.
+
+        The damping keeps the inverses' entries small enough for bfloat16 to hardly turn a step.
+        """
         for index, moment in enumerate(self._sides):
             is_diagonal = moment.shape[-1] == 1
             diagonal = moment[..., 0] if is_diagonal else moment.diagonal(dim1=-2, dim2=-1)
@@ -116,12 +120,16 @@ class Fitted:
         # Both moments now have a mean of one, so the gradient's size is put back in.
         per_entry = self._energy / self._value.shape[1:].numel()
         self._sides[0] /= torch.where(per_entry > 0, per_entry, 1)
+        if in_bfloat16:
+            self._sides = [padded_bfloat16(side) for side in self._sides]
 
     def direction(self, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The natural gradient, the slope of the error along it, and the longest step allowed."""
         gradient, (rows, columns) = _matrices(gradient, self._is_stack), self._sides
-        direction = rows * gradient if rows.shape[-1] == 1 else rows @ gradient
+        direction = padded_bfloat16(gradient) if rows.dtype == torch.bfloat16 else gradient
+        direction = rows * direction if rows.shape[-1] == 1 else rows @ direction
         direction = direction * columns.mT if columns.shape[-1] == 1 else direction @ columns
+        direction = direction[:, : gradient.shape[1], : gradient.shape[2]].to(gradient.dtype)
         slope = torch.vdot(direction.flatten(), gradient.flatten()).real
         longest = _LONGEST_STEP * self._value.norm() / direction.norm()
         return direction, slope, longest.nan_to_num(0, 0)
