@@ -79,3 +79,16 @@ def test_separate_experts_of_mixed_ranks_load(stacked_by_peft, tmp_path):
     report = report_of("resize-lora", source, "--energy", 1, "-o", tmp_path / "out")
     assert "stacks experts" in report["notes"][0]
     assert_same(loaded(base, tmp_path / "out"), old)
+
+
+@pytest.mark.parametrize("saved_by_peft", [False, True])
+def test_routers_of_mixed_ranks_load(saved_by_peft, tmp_path):
+    old = adapted(base := qwen(), [], r=2, target_parameters=["gate.weight"])
+    old.model.model.layers[0].mlp.gate.lora_B.default.weight.data[:, 1] = 0
+    old.save_pretrained(source := tmp_path / "in")
+    if not saved_by_peft:  # As when the router was a linear layer.
+        settings = {"peft_type": "LORA", "r": 2, "target_modules": ["gate"]}
+        (source / "adapter_config.json").write_text(json.dumps(settings))
+    report = report_of("resize-lora", source, "--energy", 1, "-o", tmp_path / "out")
+    assert [layer["rank"] for layer in report["layers"]] == [1, 2]
+    assert_same(loaded(base, tmp_path / "out"), old)

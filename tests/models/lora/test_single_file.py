@@ -5,11 +5,12 @@ import copy
 import peft
 import pytest
 import torch
+import transformers
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 from ...cli.running import error_of
-from .models import adapted, least_error, nudged, report_of
+from .models import IDS, SIZES, adapted, least_error, nudged, report_of
 
 diffusers = pytest.importorskip("diffusers")
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
@@ -115,6 +116,17 @@ def test_model_without_a_loader_is_told_so(extract):
     )
     report = extract(base, nudged(base, "to_q.weight"), "--rank", 1, "--format", "diffusers")
     assert "has no load_lora_adapter" in report["notes"][0]
+
+
+def test_text_encoder_loads_in_a_pipeline(extract, tmp_path):
+    base = transformers.CLIPTextModel(transformers.CLIPTextConfig(**SIZES))
+    tuned = nudged(base, "v_proj.weight", "fc1.weight")
+    extract(base, tuned, "--rank", 16, "--format", "diffusers", "--prefix", "text_encoder")
+    state, alphas, metadata = PIPELINE.lora_state_dict(
+        tmp_path / "out", weight_name=NAME, return_lora_metadata=True
+    )
+    PIPELINE.load_lora_into_text_encoder(state, alphas, base, metadata=metadata)
+    torch.testing.assert_close(base(IDS)[0], tuned(IDS)[0], atol=1e-4, rtol=1e-4)
 
 
 def test_peft_folder_for_a_diffusers_model(extract, tmp_path):

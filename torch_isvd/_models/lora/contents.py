@@ -28,7 +28,8 @@ _ENDS = (
 )
 # The tensors of LyCORIS's methods (Tucker, LoHa, LoKr), whose changes are not two factors.
 _OTHER_METHODS = re.compile(r"\.(lora_mid|hada_|lokr_)")
-_SEPARATE_EXPERT = re.compile(r"\.experts\.\d+\.")
+# Separate experts and their router, which peft turns into parameters as it loads the adapter.
+_EXPERT_OR_ROUTER = re.compile(r"\.experts\.\d+\.|\.(mlp|block_sparse_moe)\.gate$")
 
 
 @dataclass
@@ -52,8 +53,8 @@ class Adapter:
 
     @property
     def has_experts(self) -> bool:
-        is_stacked = any(pair.experts > 1 for pair in self.layers.values())
-        return is_stacked or any(map(_SEPARATE_EXPERT.search, self.layers))
+        is_stacked = any(own.get("target_parameters") for own in self.settings.values())
+        return is_stacked or any(map(_EXPERT_OR_ROUTER.search, self.layers))
 
     def pad(self) -> None:
         """Fill all layers, except grouped convolutions, with zeros up to their largest rank."""

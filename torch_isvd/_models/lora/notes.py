@@ -14,9 +14,10 @@ def loading_notes(
 ) -> list[str]:
     notes, model_class = [], comparison.architecture.model_class
     has_loader = model_class is None or hasattr(model_class, "load_lora_adapter")
-    if file_format == "diffusers" and not has_loader:
+    is_text_encoder = (component or "").startswith("text_encoder")  # Its pipeline loads for it.
+    if file_format == "diffusers" and not (has_loader or is_text_encoder):
         notes.append("This model has no load_lora_adapter. To load it with peft, omit --format.")
-    elif file_format == "diffusers":
+    elif file_format == "diffusers" and has_loader:
         notes.append(f"Pass prefix={component or None!r} to the model's load_lora_adapter.")
     elif file_format == "kohya" and component != "unet":
         notes.append("diffusers may refuse these keys; for it, write --format diffusers.")
