@@ -14,7 +14,7 @@ DTYPES = [torch.float64, torch.complex128]
 
 
 def with_vh(U, S, V):
-    return U, S, V.mH.resolve_conj()
+    return U, S, V.mH.contiguous().resolve_conj()
 
 
 def check_reproduces(A, q, U, S, V):
@@ -22,6 +22,14 @@ def check_reproduces(A, q, U, S, V):
     assert (U.shape, S.shape, V.shape) == ((*batch, m, q), (*batch, q), (*batch, n, q))
     torch.testing.assert_close(product(U, S, V.mH), A)
     check_factors(A, q, *with_vh(U, S, V), rtol=1e-7)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("call", [svd_lowrank, pca_lowrank])
+def test_factors_are_contiguous_as_those_of_pytorch_are(call, dtype):
+    for shape in (9, 7), (2, 7, 9):
+        factors = call(randn(*shape, dtype=dtype), 3)
+        assert all(factor.is_contiguous() and not factor.is_conj() for factor in factors)
 
 
 def test_signatures_are_those_of_pytorch():

@@ -6,12 +6,20 @@ import torch
 from torch import Tensor
 
 from .precision import full_precision
-from .torch_private import is_differentiated, is_mapping
+from .torch_private import is_differentiated, is_mapping, is_transforming
 
 
 def may_be_differentiated(tensor: Tensor) -> bool:
     """False only when it is certain that no derivative will be taken through `tensor`."""
-    return torch.compiler.is_compiling() or is_differentiated(tensor)
+    return torch.compiler.is_compiling() or may_be_differentiated_in_graph(tensor)
+
+
+def may_be_differentiated_in_graph(tensor: Tensor) -> bool:
+    """The same for code that Dynamo does not trace, where a compiled call's tensors can tell."""
+    if is_differentiated(tensor) or torch.compiler.is_exporting():  # It may be trained later.
+        return True
+    # A mapped tensor does not show that the tensor behind it requires a gradient.
+    return is_transforming() and torch.is_grad_enabled()
 
 
 def values_are_readable(device: torch.device) -> bool:

@@ -1,0 +1,1 @@
+"""The full SVD and Hermitian eigendecomposition, checked, and with finite derivatives."""
