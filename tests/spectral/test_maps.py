@@ -1,5 +1,7 @@
 """`spectral_map` and `soft_threshold` against the whole SVD, and against finite differences."""
 
+import warnings
+
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
@@ -15,7 +17,7 @@ from testkit.matrices import (
     relative_error,
     with_spectrum,
 )
-from torch_isvd import Product, low_rank, soft_threshold, spectral_map
+from torch_isvd import ConvergenceWarning, Product, low_rank, soft_threshold, spectral_map
 from torch_isvd.nn import SoftThreshold, SpectralMap
 
 FUNCTIONS = {"polar": torch.ones_like, "root": torch.sqrt, "cube": lambda S: S**3}
@@ -40,7 +42,9 @@ def weighted(matrix):
 def test_contract_of_spectral_map(name, dtype, case):
     A, f = CASES[case].matrix((30, 40), dtype), FUNCTIONS[name]
     tol, rtol = (3e-6, 1e-2) if dtype == torch.float32 else (1e-12, 1e-4)
-    found = gradient(lambda A: weighted(spectral_map(A, RANK, f, tol=tol)), A)
+    found = gradient(
+        lambda A: weighted(spectral_map(A, RANK, f, tol=tol, warn_null_space=False)), A
+    )
     assert found.isfinite().all()
     if "subspace" in CASES[case].exact:
         assert relative_error(spectral_map(A, RANK, f, tol=tol), mapped(A, RANK, f)) < rtol
@@ -112,6 +116,64 @@ def test_identity_is_low_rank_even_with_zeros(values):
     )
 
 
+@pytest.mark.parametrize("gap", [1e-4, 4e-4, 3e-3, 2e-2])
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_second_derivative_beside_a_near_tie(name, gap):
+    A = with_spectrum([1, 0.8 * (1 + gap), 0.8, 0.6, 0.3, 0.2], 6, 6, 6).float()
+    change = randn(6, 6, 6, seed=4)
+
+    def slope(call, A, **keywords):
+        return torch.autograd.grad(weighted(call(A, 4, FUNCTIONS[name])), A, **keywords)[0]
+
+    above, below = (slope(mapped, (A + x * change).requires_grad_()) for x in (1e-5, -1e-5))
+    found = slope(spectral_map, A.requires_grad_(), create_graph=True)
+    found = torch.autograd.grad(found, A, change.float())[0]
+    assert max(map(relative_error, found, (above - below) / 2e-5)) < 3e-3
+
+
+def normalized(S):
+    return S / S.norm(dim=-1, keepdim=True)
+
+
+@pytest.mark.parametrize("shape", [(7, 5), (5, 7), (5, 5)])
+@pytest.mark.parametrize("values", [[5, 4, 3, 2, 1], [3, 3, 3, 1, 1], [3, 2]])
+def test_function_that_mixes_values_has_the_right_gradient(values, shape):
+    def loss(A):
+        return weighted(spectral_map(A, 5, normalized))
+
+    A = with_spectrum(values, *shape).float()
+    exact = gradient(lambda A: weighted(A / A.norm()), A)
+    assert relative_error(gradient(loss, A), exact) < 1e-3
+    mapped_gradient = torch.vmap(torch.func.grad(loss), randomness="same")
+    assert relative_error(mapped_gradient(A[None])[0], exact) < 1e-3
+
+
+def test_compiled_function_that_mixes_values_is_right_or_not_finite():
+    call = torch.compile(
+        lambda A: spectral_map(A, 3, normalized), fullgraph=True, backend="aot_eager"
+    )
+    distinct, tied = with_spectrum([3, 2, 1], 3, 3), with_spectrum([2, 2, 1], 3, 3)
+    exact = gradient(lambda A: weighted(A / A.norm()), distinct)
+    torch.testing.assert_close(gradient(lambda A: weighted(call(A)), distinct), exact)
+    torch.testing.assert_close(call(tied.requires_grad_()), tied / 3)
+    assert gradient(lambda A: weighted(call(A)), tied).isnan().all()
+
+
+def test_map_that_is_not_zero_on_a_null_space_warns_once_unless_told_not_to():
+    planar = [with_spectrum([2, 1], 3, 3, seed=seed).float() for seed in range(3)]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")
+        for A in planar:
+            SpectralMap(3, torch.ones_like)(A)
+    assert [warning.category for warning in caught] == [ConvergenceWarning]
+    assert "hermitian=True" in str(caught[0].message)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        SpectralMap(3, torch.ones_like, warn_null_space=False)(planar[0])
+        spectral_map(planar[0], 2, torch.ones_like)
+        spectral_map(planar[0], 3, torch.sqrt)
+
+
 def test_threshold_for_each_matrix_finds_its_rank_and_is_learned():
     A = decaying(3, 150, 140).float().requires_grad_()
     cut = torch.tensor([0.3, 0.045, 2.0], requires_grad=True)
@@ -135,6 +197,7 @@ def test_compiled_transformed_and_checkpointed(call):
     for found in (
         torch.autograd.grad(torch.compile(loss, fullgraph=True, backend="aot_eager")(A, t), (A, t)),
         torch.autograd.grad(checkpoint(loss, A, t, use_reentrant=False), (A, t)),
+        torch.autograd.grad(torch.vmap(loss, (0, None))(A, t).sum(), (A, t)),
         torch.func.grad(loss, (0, 1))(A, t),
         torch.func.grad(lambda A, t: torch.vmap(loss, (0, None))(A, t).sum(), (0, 1))(A, t),
         torch.func.jacfwd(loss, (0, 1))(A, t),

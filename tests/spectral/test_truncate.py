@@ -206,3 +206,19 @@ def test_warm_start_of_too_low_a_rank_and_compiled_caller():
 def test_bad_arguments(arguments, error, message):
     with pytest.raises(error, match=message):
         truncate(**{"A": randn(6, 8), **arguments})
+
+
+@pytest.mark.parametrize("criterion", [{"energy": 0.7}, {"atol": 1.99996}, {"rtol": 0.49999}])
+def test_a_tie_that_is_wider_than_rounding_stays_together(criterion):
+    A = with_spectrum([4, 2, 2 * (1 - 4e-5), 1], 6, 5)
+    assert truncate(A, **criterion).rank == 3
+    assert truncate(A, tol=1e-10, **criterion).rank == 2
+
+
+@pytest.mark.parametrize("criterion", [{"energy": 0.9}, {"rtol": 0.22}])
+@pytest.mark.parametrize(("dtype", "scale"), [(torch.float32, 1e-39), (torch.float64, 1e-310)])
+def test_rank_at_subnormal_scale(dtype, scale, criterion):
+    A = with_spectrum(1 / torch.arange(1.0, 31), 40, 30, dtype=dtype)
+    found, expected = truncate(A * scale, **criterion), truncate(A, **criterion)
+    assert found.rank == expected.rank > 0
+    assert float(found.discarded) == pytest.approx(float(expected.discarded), rel=1e-2)

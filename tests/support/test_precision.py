@@ -16,6 +16,7 @@ from torch_isvd import (
     downdate,
     isvd,
     low_rank,
+    nearest_rotation,
     nn,
     pca,
     soft_threshold,
@@ -106,6 +107,10 @@ def scores(A):
 
 WITHOUT_THE_OP = {
     "basis": lambda A: matmul(qr_basis(A), A[:12]),
+    "hermitian": lambda A: spectral_map(A[:12] + A[:12].T, 12, torch.exp, hermitian=True),
+    "rotation": lambda A: nearest_rotation(A[:12]),
+    "svd": lambda A: compat.svd(A, full_matrices=False).U,
+    "eigh": lambda A: compat.eigh(A[:12]).eigenvectors,
 }
 CALLS = {
     **WITHOUT_THE_OP,

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._derivative.levels import zero_share
+from .._linalg.tolerances import zero_share
 
 # Besides the rounding error of the largest value, two equal values come out about this many
 # times that share of their own size apart.

@@ -1,4 +1,4 @@
-"""A function of the singular values of a core that is diagonal in value, and its derivatives.
+"""A function of the values of a square core whose value is diagonal, and its derivatives.
 
 For `M = W diag(s) Zᴴ`, let `F(M) = W diag(f(s)) Zᴴ`. At a diagonal M, with H and K the Hermitian
 and skew-Hermitian parts of dM, the derivative is by divided differences:
@@ -6,91 +6,178 @@ and skew-Hermitian parts of dM, the derivative is by divided differences:
     dFᵢⱼ = Hᵢⱼ (fⱼ - fᵢ) / (sⱼ - sᵢ) + Kᵢⱼ (fⱼ + fᵢ) / (sⱼ + sᵢ)
 
 At a tie the first quotient is f'(s). If f is the identity both are 1, which is `low_rank`'s rule.
+For a function of a Hermitian matrix's eigenvalues, s may be negative and there is no K.
 
 The code writes F's Taylor series in the change `M - M.detach()`, which is zero in value. Autograd
-does the rest, so every mode and compiler works, and gradients reach the tensors that f uses.
+does the rest, so every mode and compiler works, and gradients reach the tensors that f uses. A
+second derivative divides by a gap twice, so the series is summed in double precision.
 """
-
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._linalg.blocks import eps, identity_like, magnitude, tiny
-from .._linalg.tolerances import SINGLE_TIE, zero_level
-from .._support.transforms import may_be_differentiated
+from .._linalg.differentiable import matmul
+from .._linalg.tolerances import SINGLE_TIE, zero_share
+from .._support.precision import doubled_dtype
+from .._support.transforms import may_be_differentiated, values_are_readable
+from .function import ROUNDING, Function, can_take_slopes, mixes_values, slopes, steps_from_zero
 
-Function = Callable[[Tensor], Tensor]
+# Where f differs by more than this share, rounding it costs a second derivative under 0.1 %.
+_CLOSE_RESULTS = 0.03
+# Without f' as a number, eigenvalues within the first share of the largest, whose results agree to
+# the second, count as tied. Their quotient would keep fewer than three digits in float32.
+_FLAT_GAP, _FLAT_RESULTS = 1e-3, 1e-4
 
 
-def map_core(core: Tensor, f: Function) -> Tensor:
-    """`F(core)`, with three exact derivatives. At a tie it has two, the second by `_curvature`."""
+def map_core(core: Tensor, f: Function, *, hermitian: bool = False) -> Tensor:
+    """`F(core)`, with three exact derivatives, or two at a tie. The diagonal must descend."""
     if core.shape[-1] == 0 or not may_be_differentiated(core):
         return torch.diag_embed(f(_diagonal(core))).to(core.dtype)
+    series = _Series(f, _diagonal(core).detach(), hermitian)
+    wide = core.to(doubled_dtype(core.dtype, core.device) or core.dtype)
     # Turning both bases to follow the change leaves only its square off the diagonal, ties apart.
     # What the formula then omits is of the fourth order.
-    together, apart, _, _ = _split_change(core)
-    left, right = _rotation(together + apart), _rotation(together - apart)
-    return left @ _expansion(left.mH @ core @ right, f) @ right.mH
+    together, apart = series.angles(wide)
+    left = _rotation(together + apart)
+    right = left if hermitian else _rotation(together - apart)
+    result = matmul(left, series.sum(matmul(left.mH, wide, right)), right.mH)
+    return (result - torch.diag_embed(series.corrections)).to(core.dtype)
 
 
-def _expansion(core: Tensor, f: Function) -> Tensor:
-    together, apart, tied, tied_change = _split_change(core)
-    S = _diagonal(core)
-    # f may have no derivative at zero, as sqrt has none. There it is taken at rounding level.
-    level = zero_level(magnitude(S.detach(), -1)).clamp_min(tiny(S))
-    zero = S.detach() <= level
-    raised = S + level * zero
-    values = f(raised)
-    values = torch.where(zero, f(S.detach()) + (values - f(raised.detach())), values)
-    f_i, f_j = values[..., :, None], values[..., None, :]
-    separate = torch.diag_embed(values) + (f_j - f_i) * together + (f_j + f_i) * apart
-
-    # Among tied values, f(s + T) = f(s) + f'(s) T + f''(s) T² / 2.
-    middle = raised[..., :, None] / 2 + raised[..., None, :] / 2
-    first = _times_slope(f, middle, tied_change.real)
-    if core.is_complex():
-        first = torch.complex(first, _times_slope(f, middle, tied_change.imag))
-    relative = tied_change / raised.detach()[..., :, None]
-    second = torch.where(zero, 0, _curvature(f, raised.detach()))[..., None] * (relative @ relative)
-    return separate + torch.where(tied, first, 0) + second / 2
+def rounding_level(S: Tensor) -> Tensor:
+    """`(*, 1)`; values, and differences of values, up to this are the largest one's rounding."""
+    return (zero_share(S) * magnitude(S, -1)).clamp_min(tiny(S))
 
 
-def _split_change(core: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """`H / (sⱼ - sᵢ)` and `K / (sⱼ + sᵢ)`; then which pairs are tied, and the change they leave."""
-    unit = magnitude(_diagonal(core).detach(), -1)[..., None]  # Keeps the quotients in range.
-    S, change = _diagonal(core / unit), core - core.detach()
-    hermitian, skew = (change + change.mH) / 2, (change - change.mH) / 2
-    gaps, sums = S[..., None, :] - S[..., :, None], S[..., None, :] + S[..., :, None]
-    # In float64 too: f' between such values is right to gap², and the quotient only to eps / gap.
-    level = SINGLE_TIE * S.detach() + zero_level(S.detach())
-    tied = gaps.abs() <= torch.maximum(level[..., None, :], level[..., :, None])
-    zeros = sums <= zero_level(S.detach())[..., None]
-    together = torch.where(tied, 0, hermitian / unit / torch.where(tied, 1, gaps))
-    apart = torch.where(zeros, 0, skew / unit / torch.where(zeros, 1, sums))
-    # Between two zeros the second quotient tends to f'(0) as well.
-    left_over = torch.where(tied, hermitian, 0) + torch.where(zeros, skew, 0)
-    return together, apart, tied, left_over - torch.diag_embed(_diagonal(left_over))
+def tied_pairs(S: Tensor, gaps: Tensor) -> Tensor:
+    """`(*, k, k)` flags for the pairs whose divided difference is better taken as f'.
+
+    The share is that of float32 in float64 too: f' between such values is right to gap², and the
+    quotient only to eps / gap.
+    """
+    level = rounding_level(S).add(S.abs(), alpha=SINGLE_TIE)
+    return gaps.abs() <= torch.maximum(level[..., None, :], level[..., :, None])
+
+
+def differences(values: Tensor) -> Tensor:
+    """`(*, k, k)`; `valuesⱼ - valuesᵢ`."""
+    return values[..., None, :] - values[..., :, None]
+
+
+class _Series:
+    """The terms of F's series around `diag(S)`, and the constants that they need."""
+
+    def __init__(self, f: Function, S: Tensor, hermitian: bool) -> None:
+        self.f, self.S, self.hermitian = f, S, hermitian
+        self.unit, level = magnitude(S, -1), rounding_level(S)
+        # f may have no derivative at zero, as sqrt has none. There f' is taken a step above it.
+        self.is_zero = S == 0 if hermitian else level >= S
+        self.steps = steps_from_zero(f, S, level) if hermitian else level * self.is_zero
+        self.raised, gaps = S + self.steps, differences(S)
+        self.tied = tied_pairs(S, gaps)
+        self.both_zero = S[..., None, :] + S[..., :, None] <= level[..., None]
+        values = f(self.raised).detach()
+        if can_take_slopes():
+            self.corrections = self._rounding_errors(values)
+            return
+        self.corrections = torch.zeros_like(S)
+        if hermitian:
+            is_flat = differences(values).abs() < _FLAT_RESULTS * values.abs()[..., None]
+            self.tied = self.tied | (is_flat & (gaps.abs() < _FLAT_GAP * self.unit[..., None]))
+
+    def angles(self, core: Tensor) -> tuple[Tensor, Tensor]:
+        """`H / (sⱼ - sᵢ)` and `K / (sⱼ + sᵢ)`, less the pairs whose divisor is rounding error."""
+        core = core / self.unit[..., None]  # Keeps the quotients in range.
+        S, change = _diagonal(core), core - core.detach()
+        together = (change + change.mH) / 2 / torch.where(self.tied, torch.inf, differences(S))
+        if self.hermitian:
+            return together, torch.zeros_like(together)
+        sums = torch.where(self.both_zero, torch.inf, S[..., None, :] + S[..., :, None])
+        return together, (change - change.mH) / 2 / sums
+
+    def sum(self, core: Tensor) -> Tensor:
+        """`F(core)` to first order in its off-diagonal entries, and to second order at ties."""
+        together, apart = self.angles(core)
+        raised = _diagonal(core).to(self.S.dtype) + self.steps
+        values = self.f(raised)
+        values = torch.where(self.is_zero, self.f(self.S) + (values - self.f(self.raised)), values)
+        values = values.to(_diagonal(core).dtype) + self.corrections
+        f_i, f_j = values[..., :, None], values[..., None, :]
+        total = torch.diag_embed(values) + (f_j - f_i) * together + (f_j + f_i) * apart
+        ties = self.tied & (identity_like(core) == 0)
+        if values_are_readable(core.device) and not (ties.any() or self.is_zero.any()):
+            return total
+        change = core - core.detach()
+        change_at_ties = torch.where(ties, (change + change.mH) / 2, 0)
+        if not self.hermitian:  # Between two zeros the second quotient tends to f'(0) as well.
+            skew = torch.where(self.both_zero, (change - change.mH) / 2, 0)
+            change_at_ties = change_at_ties + skew
+        return total + self._terms_at_ties(raised, change_at_ties, ties)
+
+    def _terms_at_ties(self, raised: Tensor, change: Tensor, ties: Tensor) -> Tensor:
+        """Among tied values, `f(s + T) = f(s) + f'(s) T + f''(s) T² / 2`."""
+        mixes, is_known = mixes_values(self.f, self.raised), values_are_readable(change.device)
+        if is_known and mixes:
+            return self._slopes_if_mixing() * change
+        # Other pairs get no term, but f must not be called where it may have no finite slope.
+        middle = raised[..., :, None] / 2 + raised[..., None, :] / 2
+        middle = torch.where(self.tied, middle, self.raised[..., None, :])
+        first = _times_slope(self.f, middle, change.real)
+        if change.is_complex():
+            first = torch.complex(first, _times_slope(self.f, middle, change.imag))
+        terms = torch.where(self.tied, first, 0).to(change.dtype)
+        if not can_take_slopes():
+            # No slope can be had for an f that mixes values, and a graph cannot raise an error.
+            # This term is zero, and makes the gradient NaN instead of wrong.
+            is_refused = mixes & ties
+            return terms + torch.where(
+                is_refused, 0, change * torch.where(is_refused, torch.nan, 0)
+            )
+        curvature = slopes(lambda S: slopes(self.f, S), self.raised).detach().nan_to_num(0, 0, 0)
+        if not self.hermitian:
+            curvature = torch.where(self.is_zero, 0, curvature)
+        terms = terms + curvature[..., None] / 2 * matmul(change, change)
+        return terms if is_known else torch.where(mixes, self._slopes_if_mixing() * change, terms)
+
+    def _slopes_if_mixing(self) -> Tensor:
+        """The limit of the first quotient, `∂fᵢ/∂sᵢ - ∂fᵢ/∂sⱼ`, for an f that ignores the order.
+
+        In the gradient of `Σ i fᵢ`, tied entries i and j differ by `j - i` times that limit.
+        """
+        places = torch.arange(self.S.shape[-1], dtype=self.S.dtype, device=self.S.device)
+        gradient = slopes(self.f, self.raised, places.expand_as(self.S)).detach()
+        return (differences(gradient) / differences(places)).nan_to_num(0, 0, 0)
+
+    def _rounding_errors(self, values: Tensor) -> Tensor:
+        """What to add to f's values so that the differences of close ones are right.
+
+        The trapezoid rule gives the difference of two neighbours from their slopes. Where it agrees
+        with the computed difference to within rounding, it is the more accurate of the two.
+        """
+        slope = slopes(self.f, self.raised).detach()
+        change, size = values.diff(), values[..., 1:].abs()
+        errors = (slope[..., 1:] + slope[..., :-1]) / 2 * self.raised.diff() - change
+        is_linked = errors.abs() <= ROUNDING * eps(values) * size
+        is_linked = is_linked & (change.abs() <= _CLOSE_RESULTS * size)
+        totals = torch.nn.functional.pad(torch.where(is_linked, errors, 0), (1, 0)).cumsum(-1)
+        # Each run of linked values starts again from zero.
+        places = torch.arange(1, values.shape[-1] + 1, device=values.device)[:-1]
+        starts = torch.nn.functional.pad(torch.where(is_linked, 0, places), (1, 0)).cummax(-1)
+        return totals - totals.gather(-1, starts.values)
 
 
 def _times_slope(f: Function, at: Tensor, change: Tensor) -> Tensor:
     """`f'(at) * change` for `(*, k, k)` arguments, where `change` is zero in value."""
     # The added dimensions go first, so that f's own tensors still broadcast against `(*, k)`.
-    at, change = at.movedim(-2, 0), change.movedim(-2, 0)
+    at, change = at.movedim(-2, 0), change.to(at.dtype).movedim(-2, 0)
     above, below = f(torch.stack([at + change, at - change]))
     return ((above - below) / 2).movedim(0, -2)
 
 
-def _curvature(f: Function, S: Tensor) -> Tensor:
-    """`f''(S) S²` as a constant, by central differences. No first derivative depends on it."""
-    step = eps(S) ** 0.25  # Balances their truncation against their rounding.
-    below, middle, above = f(torch.stack([S * (1 - step), S, S * (1 + step)]))
-    return ((above - 2 * middle + below) / step**2).detach().nan_to_num(0, 0, 0)
-
-
 def _rotation(angles: Tensor) -> Tensor:
     """The exponential of a skew-Hermitian matrix; unitary up to the fourth order."""
-    return identity_like(angles) + angles + angles @ angles / 2
+    return identity_like(angles) + angles + matmul(angles, angles) / 2
 
 
 def _diagonal(core: Tensor) -> Tensor:

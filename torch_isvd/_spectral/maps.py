@@ -5,41 +5,83 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
+from .._linalg.differentiable import matmul
+from .._linalg.tolerances import zero_level
 from .._matrices.foreign import per_matrix, to_torch
 from .._matrices.product import Product
 from .._op.arguments import Keywords, check_call
 from .._op.dispatch import is_dense, run
 from .._planning.options import Request
 from .._solvers.solution import Solution
-from .._support.checks import check_count
-from .._support.transforms import traceable_precision, values_are_readable
-from .core import Function, map_core
+from .._support.checks import check_count, check_flag
+from .._support.precision import working_dtype
+from .._support.transforms import may_be_differentiated, traceable_precision, values_are_readable
+from .core import map_core
+from .function import Function, checked
+from .hermitian import map_hermitian
+from .null_space import warn_if_arbitrary, with_null_space_derivative
 from .search import make_rule, search
 
 # The core is diag(S) in value, and has the full derivative Uᴴ dA V.
 _SUBSPACES = Request(core=True, warns=True)
+_NULL_MARGIN = 2  # A computed zero can come out a little above the usual rounding level.
 
 
-def spectral_map(A: Any, rank: int, f: Function, **options: Unpack[Keywords]) -> Tensor:
-    """`U diag(f(S)) Vh` of the `rank` leading triplets, in A's dtype.
+def spectral_map(
+    A: Any,
+    rank: int,
+    f: Function,
+    *,
+    hermitian: bool = False,
+    warn_null_space: bool = True,
+    **options: Unpack[Keywords],
+) -> Tensor:
+    """A function of the leading singular values or, with `hermitian`, of the largest eigenvalues.
 
     Derivatives stay exact when kept values are tied, and reach the tensors that `f` uses. A matrix
     that holds NaN or inf gives NaN.
 
     Args:
         A: `(*, m, n)`; dense, or a `Product`.
-        rank: how many triplets; the others map to zero.
-        f: a real function that acts on each value alone. It is called several times, on tensors
-            of shape `(..., *, rank)`, so a tensor of shape `(*, 1)` in it is one for each matrix.
+        rank: how many values are kept; the others map to zero.
+        f: a real function of the descending values, which should act on each alone. It is called
+            several times, on tensors of shape `(..., *, rank)`, so a tensor of shape `(*, 1)` in
+            it is one for each matrix.
+        hermitian: A is Hermitian, and f gets its eigenvalues with their signs. Those within
+            rounding of zero are given as 0. Use this for roots and whitening of a covariance.
+        warn_null_space: warn if f(0) is not 0 and a kept value is zero, with vectors that could be
+            any of a null space. That cannot happen with `hermitian` at full rank.
         options: those of `isvd`.
+
+    Returns:
+        `U diag(f(S)) Vh`, or `V diag(f(λ)) Vᴴ` if `hermitian`, in A's shape and dtype.
+
+    Raises:
+        ValueError: if `hermitian` is set and A plainly is not.
 
     Example:
         >>> spectral_map(torch.diag(torch.tensor([9.0, 4.0, 1.0])), 2, torch.sqrt).diagonal()
         tensor([3., 2., 0.])
+        >>> covariance = torch.diag(torch.tensor([3.0, 0.0]))
+        >>> spectral_map(covariance, 2, lambda x: (x + 1).rsqrt(), hermitian=True).diagonal()
+        tensor([0.5000, 1.0000])
     """
     A = _dense_or_product("spectral_map", A)
     check_function(f)
-    return _assemble(run(A, rank, options, _SUBSPACES), f, A.dtype)
+    check_flag("warn_null_space", warn_null_space)
+    if check_flag("hermitian", hermitian):
+        rank = check_call(A, rank, options).rank
+        if A.shape[-2] != A.shape[-1]:
+            raise ValueError(f"hermitian=True needs square matrices, got shape {tuple(A.shape)}")
+        if isinstance(A, Product):  # The result is as large as the product.
+            working = working_dtype(A.dtype)
+            A = matmul(A.B.to(working), A.C.to(working)).to(A.dtype)
+        return map_hermitian(A, rank, checked(f), warn_null_space)
+    factors = run(A, rank, options, _SUBSPACES)
+    if warn_null_space:
+        S = factors.S.detach().diagonal(dim1=-2, dim2=-1).real
+        warn_if_arbitrary(checked(f), S, _NULL_MARGIN * zero_level(S) >= S)
+    return _assemble(A, factors, checked(f))
 
 
 def soft_threshold(
@@ -56,6 +98,9 @@ def soft_threshold(
             be learned.
         max_rank: values past this many become zero, however large they are.
         options: those of `isvd`.
+
+    Returns:
+        The shrunk matrices, in A's shape and dtype.
 
     Example:
         >>> soft_threshold(torch.diag(torch.tensor([3.0, 2.0, 1.0])), 1.5).diagonal()
@@ -75,7 +120,7 @@ def soft_threshold(
         factors = search(A, make_rule(A, limit, cut), options, _SUBSPACES).outcome
     else:
         factors = run(A, limit, options, _SUBSPACES)
-    return _assemble(factors, lambda S: torch.relu(S - cut), A.dtype)
+    return _assemble(A, factors, lambda S: torch.relu(S - cut))
 
 
 def check_function(f: object) -> None:
@@ -93,19 +138,12 @@ def _dense_or_product(caller: str, A: Any) -> Tensor | Product:
     return A
 
 
-def _assemble(factors: Solution, f: Function, dtype: torch.dtype) -> Tensor:
-    def checked(S: Tensor) -> Tensor:
-        values = f(S.clone())  # It may work in place.
-        if not isinstance(values, Tensor) or values.is_complex():
-            kind = values.dtype if isinstance(values, Tensor) else type(values).__name__
-            raise TypeError(f"f must return a real tensor, such as torch.ones_like(S), got {kind}")
-        if values.shape != S.shape:
-            raise ValueError(
-                f"f must act on each value alone, but it returned shape {tuple(values.shape)} "
-                f"for shape {tuple(S.shape)}"
-            )
-        return values.to(S.dtype)
-
+def _assemble(A: Tensor | Product, factors: Solution, f: Function) -> Tensor:
     U, core, Vh = factors[:3]
-    with traceable_precision(U.device):
-        return (U @ map_core(core, checked) @ Vh).to(dtype)
+    with traceable_precision(U.device):  # For any products inside f.
+        result = matmul(U, map_core(core, f), Vh)
+        is_whole = 0 < core.shape[-1] == min(A.shape[-2:]) < max(A.shape[-2:])
+        if isinstance(A, Tensor) and is_whole and may_be_differentiated(A):
+            S = core.detach().diagonal(dim1=-2, dim2=-1).real
+            result = with_null_space_derivative(result, A, U.detach(), S, Vh.detach(), f)
+        return result.to(A.dtype)

@@ -121,8 +121,17 @@ def constrain_rank(
 
     A convolution's weight counts as the matrix of output channels by everything else. The free
     parameter starts as the present weight. Undo it with
-    `torch.nn.utils.parametrize.remove_parametrizations`. `options` are those of `isvd`; `refine`
-    fixes the work only while the weight changes by small steps.
+    `torch.nn.utils.parametrize.remove_parametrizations`.
+
+    Args:
+        module: the module to change, in place.
+        name: its tensor to constrain, which has at least two dimensions.
+        rank: the highest rank that the tensor may have.
+        options: those of `isvd`. `refine` fixes the work only while the weight changes by small
+            steps.
+
+    Returns:
+        `module`.
 
     Example:
         >>> layer = constrain_rank(nn.Linear(40, 30), rank=4)

@@ -23,7 +23,13 @@ class RankModule(nn.Module):
 
 
 class ISVD(RankModule):
-    """`isvd` of the last two dimensions; it takes the same options.
+    """`isvd` of the last two dimensions.
+
+    It maps `(*, m, n)` to the `SVDResult` of `U (*, m, rank)`, `S (*, rank)` and `Vh (*, rank, n)`.
+
+    Args:
+        rank: how many triplets.
+        options: those of `isvd`.
 
     Example:
         >>> import torch
@@ -37,9 +43,18 @@ class ISVD(RankModule):
 
 
 class LowRankProjection(RankModule):
-    """`low_rank` of the last two dimensions; it takes the same options.
+    """`low_rank` of the last two dimensions. It maps `(*, m, n)` to `(*, m, n)`.
 
     On a plain `(batch, features)` input the batch is the matrix, so samples affect each other.
+
+    Args:
+        rank: the rank of each result.
+        options: those of `isvd`.
+
+    Example:
+        >>> import torch
+        >>> torch.linalg.matrix_rank(LowRankProjection(3)(torch.randn(2, 20, 30)))
+        tensor([3, 3])
     """
 
     def forward(self, A: Tensor) -> Tensor:

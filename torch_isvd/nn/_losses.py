@@ -14,6 +14,14 @@ from .._support.precision import working_dtype
 def ky_fan_norm(A: Tensor, rank: int, **options: Unpack[Keywords]) -> Tensor:
     """The sum of the `rank` largest singular values. At rank 1 it is the spectral norm.
 
+    Args:
+        A: `(*, m, n)`; anything that `isvd` takes.
+        rank: how many values are added up.
+        options: those of `isvd`.
+
+    Returns:
+        `(*)`; NaN for a matrix that holds NaN or inf.
+
     Example:
         >>> import torch
         >>> ky_fan_norm(torch.diag(torch.tensor([3.0, 2.0, 1.0])), 2)
@@ -26,6 +34,14 @@ def tail_energy(A: Tensor, rank: int, **options: Unpack[Keywords]) -> Tensor:
     """The sum of the squared singular values beyond the first `rank`.
 
     It is summed from `A - low_rank(A)`, so it stays accurate when it is tiny beside `‖A‖²`.
+
+    Args:
+        A: `(*, m, n)`; dense.
+        rank: how many values are left out.
+        options: those of `isvd`.
+
+    Returns:
+        `(*)`; NaN for a matrix that holds NaN or inf.
 
     Example:
         >>> import torch

@@ -7,14 +7,23 @@ from torch import Tensor, nn
 
 from .._matrices.foreign import to_dense
 from .._op.arguments import Keywords, check_options
-from .._spectral.core import Function
+from .._spectral.function import Function
 from .._spectral.maps import check_function, soft_threshold, spectral_map
-from .._support.checks import check_count, check_number
+from .._support.checks import check_count, check_flag, check_number
 from ._layers import RankModule
 
 
 class SpectralMap(RankModule):
     """`spectral_map` of the last two dimensions. If `f` is a module, it is trained with this one.
+
+    It maps `(*, m, n)` to `(*, m, n)`.
+
+    Args:
+        rank: how many values are kept; the others map to zero.
+        f: a real function that acts on each value alone.
+        hermitian: the input is Hermitian, and f gets its eigenvalues.
+        warn_null_space: warn if f(0) is not 0 and a kept value is zero, with arbitrary vectors.
+        options: those of `isvd`.
 
     Example:
         >>> nearest_orthogonal = SpectralMap(3, torch.ones_like)
@@ -23,17 +32,41 @@ class SpectralMap(RankModule):
         True
     """
 
-    def __init__(self, rank: int, f: Function, **options: Unpack[Keywords]) -> None:
+    # Modules that were pickled before these arguments existed read them from here.
+    hermitian = False
+    warn_null_space = True
+
+    def __init__(
+        self,
+        rank: int,
+        f: Function,
+        *,
+        hermitian: bool = False,
+        warn_null_space: bool = True,
+        **options: Unpack[Keywords],
+    ) -> None:
         super().__init__(rank, **options)
         check_function(f)
         self.f = f
+        self.hermitian = check_flag("hermitian", hermitian)
+        self.warn_null_space = check_flag("warn_null_space", warn_null_space)
 
     def forward(self, A: Tensor) -> Tensor:
-        return spectral_map(A, self.rank, self.f, **self.options)
+        return spectral_map(
+            A,
+            self.rank,
+            self.f,
+            hermitian=self.hermitian,
+            warn_null_space=self.warn_null_space,
+            **self.options,
+        )
+
+    def extra_repr(self) -> str:
+        return super().extra_repr() + ", hermitian=True" * self.hermitian
 
 
 class SoftThreshold(nn.Module):
-    """`soft_threshold` of the last two dimensions.
+    """`soft_threshold` of the last two dimensions. It maps `(*, m, n)` to `(*, m, n)`.
 
     Args:
         threshold: where it starts; a number, or a tensor that broadcasts to the input's batch.
