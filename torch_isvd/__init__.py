@@ -17,9 +17,11 @@ from ._op.api import isvd, isvd_ex, isvdvals, low_rank
 from ._op.integrate import integrate
 from ._op.results import Info, SVDResult, SVDResultEx
 from ._spectral.maps import soft_threshold, spectral_map
+from ._spectral.rotation import nearest_rotation
 from ._spectral.truncate import Truncation, truncate
 from ._support import pickling as _pickling
 from ._support.convergence import ConvergenceWarning
+from ._support.options_help import show_options as _show_options
 
 # These are imported on first use, to keep `import torch_isvd` quick.
 if TYPE_CHECKING:
@@ -64,6 +66,7 @@ __all__ = [
     "isvdvals",
     "load",
     "low_rank",
+    "nearest_rotation",
     "nn",
     "pca",
     "save",
@@ -76,6 +79,8 @@ __all__ = [
 
 _pickling.publish(globals(), set(__all__) - {*_LAZY, "compat", "nn"})
 _pickling.keep_released_paths()
+for _value in [*map(globals().get, __all__), *map(vars(nn).get, nn.__all__)]:
+    _show_options(_value, isvd)
 # Results hold only tensors and plain values, so `torch.load` may rebuild them by default.
 _pickling.allow_in_torch_load(
     [
@@ -97,6 +102,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     globals()[name] = getattr(importlib.import_module(f"._models.{_LAZY[name]}", __name__), name)
     _pickling.publish(globals(), [name])
+    _show_options(globals()[name], isvd)
     return globals()[name]
 
 

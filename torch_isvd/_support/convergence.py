@@ -5,7 +5,14 @@ import warnings
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """The accuracy that was asked for was not reached."""
+    """The accuracy that was asked for was not reached, or part of a result is arbitrary.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", ConvergenceWarning)  # Stop instead of going on.
+        ...     result = isvd(torch.randn(40, 30), 3)
+    """
 
 
 def warn(text: str) -> None:
