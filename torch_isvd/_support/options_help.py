@@ -12,7 +12,7 @@ def show_options(value: Any, source: Callable[..., Any]) -> None:
     They go into its signature, and their entries in the `Args:` of `source` into its docstring.
     """
     # A class's own `__signature__` would be inherited by subclasses that take other arguments.
-    function = value.__init__ if isinstance(value, type) else value
+    function = inspect.getattr_static(value, "__init__") if isinstance(value, type) else value
     if not inspect.isfunction(function) or not function.__code__.co_flags & inspect.CO_VARKEYWORDS:
         return
     written = inspect.Signature.from_callable(_without_signature(function))
