@@ -164,3 +164,29 @@ def cpu_has_matrix_tiles() -> bool:
     """Whether the processor has Intel's AMX, on which PyTorch multiplies bfloat16 matrices."""
     has_tiles = getattr(torch.cpu, "_is_amx_tile_supported", lambda: False)
     return has_tiles() and torch.backends.mkldnn.is_available()
+
+
+def extend_state_dict(
+    kind: Any, after_saving: Callable[..., None], before_loading: Callable[..., None]
+) -> None:
+    """Have every module of class `kind` call these with `(module, state_dict, prefix)`.
+
+    The public hooks belong to single modules, so those in older pickles would lack them.
+    """
+    save, load = kind._save_to_state_dict, kind._load_from_state_dict
+
+    def save_state(module: nn.Module, state: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        save(module, state, prefix, *args, **kwargs)
+        after_saving(module, state, prefix)
+
+    def load_state(module: nn.Module, state: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        before_loading(module, state, prefix)
+        load(module, state, prefix, *args, **kwargs)
+
+    kind._save_to_state_dict, kind._load_from_state_dict = save_state, load_state
+
+
+def run_while_compiling(function: Callable[[], None]) -> Callable[[], None]:
+    """`torch.compiler.assume_constant_result`, which would import the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function

@@ -1,34 +1,40 @@
 """Trainable layers whose weight is a product of two thin factors."""
 
 import importlib
-import math
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from ..._op.api import isvd
 from ..._support.checks import check_count
+from ..report import warn
 from .factored_parameters import overwrite
 from .factors import Factors, balanced
-from .weight_view import READ_ONLY, FactorAccess, weight_view
+from .placeholders import save_with_placeholders
+from .quantized import BLOCK_4_BITS, is_misread_in_4_bits, is_quantized, plain_weight
+from .weight_view import FactorAccess, check_assignment, weight_view
 
 _GPT_LINEAR = ("transformers.pytorch_utils", "Conv1D")
 
 
 class Factored(nn.Module):
-    """`second(first(x))`, standing in for one dense layer.
+    """`second(first(x))`, in the place of one dense layer.
 
-    Factors are exchanged as `left (groups, rows, rank)` and `right (groups, rank, columns)`, whose
-    product is the dense layer's weight, reshaped.
+    Its methods take and give factors as `left (groups, rows, rank)` and
+    `right (groups, rank, columns)`, whose product is the dense layer's weight, reshaped.
     """
 
     dense_type: ClassVar[Any]
-    first: Any
-    second: Any
+    if TYPE_CHECKING:  # TorchScript would reject these annotations.
+        first: Any
+        second: Any
+        _inherited: tuple[str, ...]
     bias_key = "second.bias"  # The bias's name in the state dict.
     transposed = False  # Whether the dense weight is (inputs, outputs).
-    _inherited: tuple[str, ...] = ()  # The attributes that were taken over from the dense layer.
+    _inherited = ()  # The attributes that were taken over from the dense layer.
+    _dense_dtype = torch.float32  # For reading factors whose quantizer records no dtype.
+    __jit_unused_properties__ = ["bias", "weight", "weight_shape"]  # noqa: RUF012
 
     def __init__(self, rank: int, settings: dict[str, Any]) -> None:
         super().__init__()
@@ -37,7 +43,15 @@ class Factored(nn.Module):
 
     @classmethod
     def from_dense(cls, layer: Any, rank: int) -> Self:
-        """The best approximation of this rank (in each group) to `layer`, which is not changed."""
+        """The best approximation of this rank to a dense layer's weight.
+
+        Args:
+            layer: the dense layer, which is not changed.
+            rank: the rank to keep, in each group of a convolution.
+
+        Returns:
+            A new layer with the settings, bias, dtype and device of `layer`.
+        """
         if not cls.replaces(layer):
             raise TypeError(
                 f"layer must be a {cls.dense_type.__name__}, got {type(layer).__name__}"
@@ -49,7 +63,18 @@ class Factored(nn.Module):
 
     @classmethod
     def from_factors(cls, layer: Any, left: Tensor, right: Tensor, *, balance: bool = True) -> Self:
-        """A layer like `layer` with the weight `left @ right`."""
+        """A layer whose weight is `left @ right`.
+
+        Args:
+            layer: a dense layer, whose settings, bias, dtype and device are copied.
+            left: shape `(groups, rows, rank)`. The rows are the first dimension of `layer.weight`.
+            right: shape `(groups, rank, columns)`. The columns are its other dimensions.
+            balance: rescale and rotate the factors, keeping their product, so that they train and
+                quantize well. With `False` they are stored as they are.
+
+        Returns:
+            A new layer.
+        """
         left, right = balanced(left, right) if balance else (left, right)
         return cls.from_stored(layer, Factors(left, right))
 
@@ -67,10 +92,11 @@ class Factored(nn.Module):
         # A model may keep settings of its own on a layer, and read them in its forward.
         new._inherited = tuple(sorted(x for x in vars(layer).keys() - dir(new) if x[0] != "_"))
         vars(new).update({name: vars(layer)[name] for name in new._inherited})
+        new._dense_dtype = layer.weight.dtype
         return new.train(layer.training)
 
     def to_dense(self) -> Any:
-        """The equivalent dense layer."""
+        """A new `torch.nn` layer with the same outputs, whose weight is the factors' product."""
         bias = {} if self.dense_type is nn.Embedding else {"bias": self.bias is not None}
         layer = self.dense_type(**self._settings, **bias, device="meta")
         weight = self.stored().map(Tensor.detach).product().reshape(self.weight_shape)
@@ -96,11 +122,15 @@ class Factored(nn.Module):
         return layer.train(self.training)
 
     def factors(self) -> tuple[Tensor, Tensor]:
+        """`left (groups, rows, rank)` and `right (groups, rank, columns)` of the weight."""
         return self.stored().pair()
 
     def stored(self) -> Factors:
-        """The factors, in the form in which they are held."""
-        return self.factors_in(self.first.weight, self.second.weight)
+        """The factors, in the form in which they are held, but dequantized if need be."""
+        return self.factors_in(*self._weights())
+
+    def has_quantized_factors(self) -> bool:
+        return is_quantized(self.first) or is_quantized(self.second)
 
     def factors_in(self, first: Tensor, second: Tensor) -> Factors:
         """The factors that a layer like this one holds in these two weights."""
@@ -128,14 +158,16 @@ class Factored(nn.Module):
         Adding to it, copying into it or scaling it changes the factors, and their rank if need be.
         Any other write raises. Setting its `requires_grad` sets theirs.
         """
-        source = FactorAccess(self.stored, self._store, (self.first.weight, self.second.weight))
-        return weight_view(source, self.weight_shape)
+        return weight_view(self._access(), self.weight_shape)
 
     @property
     def weight_shape(self) -> tuple[int, ...]:
-        groups, rows, columns = self.stored().shape
-        kernel = self._settings.get("kernel_size", ())
-        return groups * rows, columns // math.prod(kernel), *kernel
+        sizes = self._settings
+        if self.dense_type is nn.Embedding:
+            return sizes["num_embeddings"], sizes["embedding_dim"]
+        if self.dense_type is nn.Linear:
+            return (sizes["out_features"], sizes["in_features"])[:: -1 if self.transposed else 1]
+        return sizes["out_channels"], sizes["in_channels"] // sizes["groups"], *sizes["kernel_size"]
 
     @property
     def bias(self) -> Tensor | None:
@@ -153,7 +185,22 @@ class Factored(nn.Module):
         """A layer with `layer`'s settings, on the meta device."""
         raise NotImplementedError
 
+    def _weights(self) -> tuple[Tensor, Tensor]:
+        first, second = (plain_weight(x, self._dense_dtype) for x in (self.first, self.second))
+        return first, second.to(first.dtype) if self.has_quantized_factors() else second
+
+    def _access(self) -> FactorAccess:
+        weights = (getattr(x, "weight", None) for x in (self.first, self.second))
+        tensors = tuple(weight for weight in weights if isinstance(weight, Tensor))
+        return FactorAccess(self.stored, self._store, tensors)
+
     def _store(self, factors: Factors) -> None:
+        """Hold `factors`, which may be of another rank, in the same parameter objects."""
+        if self.has_quantized_factors():
+            raise RuntimeError(
+                "this weight's factors are quantized, so it cannot be changed; to merge an "
+                "adapter, load the model without quantization, merge, and quantize the result"
+            )
         overwrite(self, self.state_of(factors))
         self.rank = factors.rank
         sized = self._like(self.dense_shell(), self.rank)
@@ -163,16 +210,38 @@ class Factored(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "weight":
-            raise AttributeError(READ_ONLY)
-        if name == "bias":
+            check_assignment(value, self._access())
+        elif name == "bias":
             path, _, name = self.bias_key.rpartition(".")
             setattr(self.get_submodule(path), name, value)
         else:
+            is_4_bits = name == "second" and type(value).__name__ == "Linear4bit"
+            if is_4_bits and is_misread_in_4_bits(self.rank):
+                warn(
+                    f"bitsandbytes computes 4-bit factors of rank {self.rank} wrongly on some "
+                    f"CPUs; compress with multiple_of={BLOCK_4_BITS}"
+                )
             super().__setattr__(name, value)
 
 
+save_with_placeholders(Factored, lambda layer: {"weight": layer.rank})
+
+
 class LowRankLinear(Factored):
-    """`nn.Linear` through `rank` features.
+    """`nn.Linear` as two thin linear layers, `second(first(x))`, with `rank` features between.
+
+    `from_dense(layer, rank)` approximates a trained layer, and `to_dense()` goes back. `weight` is
+    the product of the factors. It takes `+=`, `-=` and `copy_`, and `*=` and `/=` by a number.
+
+    Args:
+        in_features: the size of the input's last dimension.
+        out_features: the size of the output's last dimension.
+        rank: the number of features between the two layers.
+        bias: whether to add a bias, which `second` holds.
+        factory: `device` and `dtype`.
+
+    Returns:
+        A layer that maps `(..., in_features)` to `(..., out_features)`.
 
     Example:
         >>> layer = LowRankLinear.from_dense(nn.Linear(300, 200), rank=10)
@@ -230,25 +299,103 @@ class _LowRankConv(Factored):
 
 
 class LowRankConv1d(_LowRankConv):
-    """`nn.Conv1d` as a convolution to `rank` channels in each group, then a pointwise one."""
+    """`nn.Conv1d` as a convolution to `rank` channels in each group, then a pointwise one.
+
+    It has the methods and the `weight` of `LowRankLinear`.
+
+    Args:
+        in_channels: the channels of the input.
+        out_channels: the channels of the output.
+        kernel_size: the size of the first convolution's kernel.
+        rank: the channels between the two convolutions, in each group.
+        stride, padding, dilation, groups, bias, padding_mode: as in `nn.Conv1d`.
+        factory: `device` and `dtype`.
+
+    Returns:
+        A layer that maps `(batch, in_channels, length)` to
+        `(batch, out_channels, ...)`, with the sizes that `nn.Conv1d` gives.
+
+    Example:
+        >>> layer = LowRankConv1d.from_dense(nn.Conv1d(8, 16, 3), rank=4)
+        >>> layer(torch.randn(2, 8, 10)).shape
+        torch.Size([2, 16, 8])
+    """
 
     dense_type = nn.Conv1d
 
 
 class LowRankConv2d(_LowRankConv):
-    """`nn.Conv2d` as a convolution to `rank` channels in each group, then a pointwise one."""
+    """`nn.Conv2d` as a convolution to `rank` channels in each group, then a pointwise one.
+
+    It has the methods and the `weight` of `LowRankLinear`.
+
+    Args:
+        in_channels: the channels of the input.
+        out_channels: the channels of the output.
+        kernel_size: the size of the first convolution's kernel.
+        rank: the channels between the two convolutions, in each group.
+        stride, padding, dilation, groups, bias, padding_mode: as in `nn.Conv2d`.
+        factory: `device` and `dtype`.
+
+    Returns:
+        A layer that maps `(batch, in_channels, height, width)` to
+        `(batch, out_channels, ...)`, with the sizes that `nn.Conv2d` gives.
+
+    Example:
+        >>> layer = LowRankConv2d.from_dense(nn.Conv2d(8, 16, 3), rank=4)
+        >>> layer(torch.randn(2, 8, 10, 10)).shape
+        torch.Size([2, 16, 8, 8])
+    """
 
     dense_type = nn.Conv2d
 
 
 class LowRankConv3d(_LowRankConv):
-    """`nn.Conv3d` as a convolution to `rank` channels in each group, then a pointwise one."""
+    """`nn.Conv3d` as a convolution to `rank` channels in each group, then a pointwise one.
+
+    It has the methods and the `weight` of `LowRankLinear`.
+
+    Args:
+        in_channels: the channels of the input.
+        out_channels: the channels of the output.
+        kernel_size: the size of the first convolution's kernel.
+        rank: the channels between the two convolutions, in each group.
+        stride, padding, dilation, groups, bias, padding_mode: as in `nn.Conv3d`.
+        factory: `device` and `dtype`.
+
+    Returns:
+        A layer that maps `(batch, in_channels, depth, height, width)` to
+        `(batch, out_channels, ...)`, with the sizes that `nn.Conv3d` gives.
+
+    Example:
+        >>> layer = LowRankConv3d.from_dense(nn.Conv3d(8, 16, 3), rank=4)
+        >>> layer(torch.randn(2, 8, 5, 5, 5)).shape
+        torch.Size([2, 16, 3, 3, 3])
+    """
 
     dense_type = nn.Conv3d
 
 
 class LowRankEmbedding(Factored):
-    """`nn.Embedding` as a table of `rank` numbers for each entry, then a linear map."""
+    """`nn.Embedding` as a table of `rank` numbers for each entry, then a linear map.
+
+    It has the methods and the `weight` of `LowRankLinear`.
+
+    Args:
+        num_embeddings: the number of entries.
+        embedding_dim: the size of each entry's vector.
+        rank: the numbers that the table holds for each entry.
+        padding_idx, scale_grad_by_freq, sparse: as in `nn.Embedding`.
+        factory: `device` and `dtype`.
+
+    Returns:
+        A layer that maps indices of shape `(...)` to `(..., embedding_dim)`.
+
+    Example:
+        >>> layer = LowRankEmbedding.from_dense(nn.Embedding(1000, 64), rank=8)
+        >>> layer(torch.tensor([[3, 1, 4]])).shape
+        torch.Size([1, 3, 64])
+    """
 
     dense_type = nn.Embedding
     max_norm, norm_type = None, 2.0  # Code written for nn.Embedding reads these.
@@ -299,7 +446,7 @@ def _assign(layer: nn.Module, key: str, value: Tensor, trained: bool) -> None:
 
 
 def factored_type(layer: nn.Module) -> type[Factored] | None:
-    """The class that can stand in for `layer`."""
+    """The factored class that can replace `layer`, if there is one."""
     kinds = (LowRankLinear, LowRankConv1d, LowRankConv2d, LowRankConv3d, LowRankEmbedding)
     return next((kind for kind in kinds if kind.replaces(layer)), None)
 

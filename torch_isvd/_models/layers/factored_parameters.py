@@ -15,7 +15,8 @@ from torch import Tensor, nn
 
 from ..._support.torch_private import own_parameters
 from .factors import Factors
-from .weight_view import READ_ONLY, FactorAccess, lazy_weights, weight_view
+from .placeholders import save_with_placeholders
+from .weight_view import FactorAccess, check_assignment, lazy_weights, weight_view
 
 
 def factored_shapes(module: nn.Module) -> dict[str, tuple[int, ...]]:
@@ -72,12 +73,14 @@ def _set_shapes(module: Any, shapes: dict[str, tuple[int, ...]]) -> None:
 
 
 def _new_factored_module(base: type, names: tuple[str, ...]) -> Any:
-    """Pickles name this function."""
+    """An empty module for `pickle` to fill. Pickles hold this function's name."""
     return object.__new__(_subclass(base, names))
 
 
 @functools.cache
 def _subclass(base: Any, names: tuple[str, ...]) -> Any:
+    """The subclass of `base` in which the parameters `names` are products of their factors."""
+
     @functools.wraps(base.forward)
     def forward(self: Any, *args: Any, **kwargs: Any) -> Any:
         if torch.compiler.is_compiling():
@@ -87,8 +90,9 @@ def _subclass(base: Any, names: tuple[str, ...]) -> Any:
 
     def set_attribute(self: Any, name: str, value: Any) -> None:
         if name in names:
-            raise AttributeError(READ_ONLY)
-        base.__setattr__(self, name, value)
+            check_assignment(value, _access(self, name))
+        else:
+            base.__setattr__(self, name, value)
 
     def reduce(self: Any, protocol: int) -> Any:
         return _new_factored_module, (base, names), self.__getstate__()
@@ -98,7 +102,9 @@ def _subclass(base: Any, names: tuple[str, ...]) -> Any:
 
     members = {name: weight(name) for name in names}
     methods = {"forward": forward, "__setattr__": set_attribute, "__reduce_ex__": reduce}
-    return type(base.__name__, (base,), {**members, **methods, "__module__": base.__module__})
+    kind = type(base.__name__, (base,), {**members, **methods, "__module__": base.__module__})
+    save_with_placeholders(kind, lambda self: {x: parameter_factors(self, x).rank for x in names})
+    return kind
 
 
 def plain_forward(module: nn.Module, kind: Any) -> Any:
@@ -123,9 +129,12 @@ def substituted(module: nn.Module, name: str, weight: Tensor) -> Iterator[None]:
 def _view(module: nn.Module, name: str) -> Tensor:
     if name in vars(module):
         return vars(module)[name]
-    source = FactorAccess(
+    return weight_view(_access(module, name), module._factored_shapes[name])  # type: ignore[index, arg-type]
+
+
+def _access(module: nn.Module, name: str) -> FactorAccess:
+    return FactorAccess(
         lambda: parameter_factors(module, name),
         lambda factors: overwrite(module, parameter_state(name, factors)),
         (getattr(module, f"{name}_left"), getattr(module, f"{name}_right")),
     )
-    return weight_view(source, module._factored_shapes[name])  # type: ignore[index, arg-type]

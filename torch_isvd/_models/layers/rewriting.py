@@ -1,6 +1,11 @@
-"""New factors for a weight that was written to, in the old ones' form and at the rank it needs."""
+"""New factors for a weight that was written to, in the old ones' form and at the rank it needs.
+
+What is written is dense, but usually of low rank, as when an adapter is merged. It is factored by
+a randomized range finder, so only a write of high rank costs as much as a full SVD.
+"""
 
 import dataclasses
+import math
 import warnings
 
 import torch
@@ -10,6 +15,8 @@ from ..._support.precision import full_precision, working_dtype
 from .factors import Factors, balanced, pivoted
 
 _ROUNDING = 0.4  # Rounding twice changes a tensor by about 0.3 eps of its norm.
+_SUMMING = 4  # The sums in a product of factors leave a few eps of the precision that they use.
+_FIRST_WIDTH = 24  # Enough for an adapter of rank 16. The width doubles until the rest is rounding.
 
 
 def scaled(old: Factors, number: Tensor | complex) -> Factors:
@@ -19,13 +26,32 @@ def scaled(old: Factors, number: Tensor | complex) -> Factors:
 
 def added(old: Factors, change: Tensor) -> Factors:
     with full_precision(change.device):
-        matrices = old.map(lambda factor: factor.to(change.dtype)).product() + change
-        return _refactored(_finite(matrices), change.norm(), old)
+        left, right = old.map(lambda factor: factor.to(change.dtype)).pair()
+        old_norm = float(((left.mH @ left) * (right @ right.mH).mT).sum().abs().sqrt())
+        written = float(_finite(change.norm()))
+        tolerance = _rounding_error(old, written, max(old_norm, written))
+        more_left, more_right, error = _thin_factors(change, _FIRST_WIDTH, tolerance)
+        left, right = torch.cat([left, more_left], -1), torch.cat([right, more_right], -2)
+        return _like(old, *truncated(left, right, math.sqrt(tolerance**2 - error**2)))
 
 
 def replaced(old: Factors, matrices: Tensor) -> Factors:
     with full_precision(matrices.device):
-        return _refactored(_finite(matrices), matrices.norm(), old)
+        written = float(_finite(matrices.norm()))
+        tolerance = _rounding_error(old, written, written)
+        left, right, error = _thin_factors(matrices, old.rank + _FIRST_WIDTH, tolerance)
+        return _like(old, *truncated(left, right, math.sqrt(tolerance**2 - error**2)))
+
+
+def truncated(left: Tensor, right: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+    """`U S` and `Vh` of `left @ right`, at the lowest rank that loses at most `tolerance`."""
+    basis, triangle = torch.linalg.qr(right.mH)
+    left = left @ triangle.mH
+    _, values, directions = torch.linalg.svd(torch.linalg.qr(left, "r").R, full_matrices=False)
+    tails = values.square().sum(0).flip(0).cumsum(0).sqrt()
+    directions = directions[:, : max(int((tails > tolerance).sum()), 1)]
+    # Projecting the rows, and not taking U from the SVD, keeps an embedding's padding row zero.
+    return left @ directions.mH, directions @ basis.mH
 
 
 def _finite(values: Tensor) -> Tensor:
@@ -34,18 +60,34 @@ def _finite(values: Tensor) -> Tensor:
     return values
 
 
-def _refactored(matrices: Tensor, written: Tensor, old: Factors) -> Factors:
-    """Drops no more than the rounding error of what was written, whose norm is `written`."""
-    noise = _ROUNDING * torch.finfo(old.right.dtype).eps * written
-    _, values, right = torch.linalg.svd(matrices, full_matrices=False)
-    # The sums in a product of factors leave a few eps of the precision that they were taken in.
-    floor = 4 * torch.finfo(working_dtype(old.right.dtype)).eps * matrices.norm()
-    tails = values.square().sum(0).flip(0).cumsum(0).sqrt()
-    right = right[:, : max(int((tails > noise + floor).sum()), 1)]
-    left = matrices @ right.mH  # Projecting the rows keeps a zero padding row zero.
+def _rounding_error(old: Factors, written: float, whole: float) -> float:
+    """What may be dropped, given the norms of what was written and of the whole weight."""
+    stored, summed = (torch.finfo(x).eps for x in (old.right.dtype, working_dtype(old.right.dtype)))
+    return _ROUNDING * stored * written + _SUMMING * summed * whole
+
+
+def _thin_factors(matrices: Tensor, width: int, tolerance: float) -> tuple[Tensor, Tensor, float]:
+    """Factors of `matrices` within `tolerance`, and the norm of their error."""
+    groups, rows, columns = matrices.shape
+    generator = torch.Generator().manual_seed(0)  # The caller's random numbers are not disturbed.
+    while 2 * width <= min(rows, columns):
+        sketch = torch.randn(groups, width, rows, generator=generator, device="cpu").to(matrices)
+        basis = torch.linalg.qr((sketch @ matrices).mH).Q
+        # One step of subspace iteration keeps rounding noise out of the basis.
+        basis = torch.linalg.qr(matrices.mH @ torch.linalg.qr(matrices @ basis).Q).Q
+        left = matrices @ basis
+        error = float(torch.baddbmm(matrices, left, basis.mH, alpha=-1).norm())
+        if error <= tolerance:
+            return left, basis.mH, error
+        width *= 2
+    basis = torch.linalg.qr(matrices.mH).Q
+    return matrices @ basis, basis.mH, 0.0
+
+
+def _like(old: Factors, left: Tensor, right: Tensor) -> Factors:
     if old.order is not None:
         return pivoted(left, right, by_columns=old.by_columns)
-    if left.numel() + right.numel() > matrices.numel():
+    if left.numel() + right.numel() > math.prod(old.shape):
         warnings.warn(
             f"a write raised a factored weight's rank from {old.rank} to {right.shape[1]}, so it "
             "is now larger than a dense one; torch_isvd.decompress(model) makes it dense",

@@ -2,21 +2,27 @@
 
 It is the product of the factors, and a write to a product would be lost. So it is a tensor subclass
 that passes a write on to the factors, or raises.
+
+Inside the `forward` of a module with factored parameters it is lazy: matrix products and lookups
+use the factors, and anything else forms the product. That includes code that bypasses
+`__torch_function__`, such as TorchScript and the gradient of a custom `autograd.Function`.
 """
 
 import contextlib
 import contextvars
 import copy
+import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 from torch.nn import functional
 
 from ..._support.precision import doubled_dtype, working_dtype
-from ..._support.torch_private import PARAMETER_FLAG
+from ..._support.torch_private import PARAMETER_FLAG, is_transforming
 from .factors import Factors
 from .rewriting import added, replaced, scaled
 
@@ -24,10 +30,15 @@ READ_ONLY = (
     "this weight is stored as factors, so it can only be added to, copied into or scaled by a "
     "number, as a whole; call torch_isvd.decompress(model) before any other change"
 )
+_NO_GRADIENT = (
+    "this weight is formed from its factors on each read, so it never gets a gradient of its own; "
+    "use the layer's parameters(), or call torch_isvd.decompress(model)"
+)
 
 _LAZY = contextvars.ContextVar("lazy_weights", default=False)
 _DESCRIPTIONS = {"shape", "dtype", "device", "ndim", "requires_grad", "layout", "is_meta"}
 _DESCRIPTIONS |= {"is_cuda", "size", "dim", "numel", "is_floating_point", "element_size", "__len__"}
+_GRADIENT_READERS = {"retain_grad", "register_hook", "register_post_accumulate_grad_hook"}
 _SIGNS = {"add_": 1, "__iadd__": 1, "sub_": -1, "__isub__": -1}
 _POWERS = {"mul_": 1, "__imul__": 1, "div_": -1, "__itruediv__": -1, "__idiv__": -1}
 _WRITERS = {"__setitem__", "__set__", "__ipow__", "__ifloordiv__", "__imod__", *_SIGNS, *_POWERS}
@@ -40,7 +51,7 @@ class FactorAccess:
     read: Callable[[], Factors]
     write: Callable[[Factors], None]
     parameters: tuple[Tensor, ...]
-    """Those that hold the factors."""
+    """The parameters that hold the factors."""
 
 
 @contextlib.contextmanager
@@ -54,6 +65,7 @@ def lazy_weights() -> Iterator[None]:
 
 
 def weight_view(source: FactorAccess, shape: tuple[int, ...]) -> Tensor:
+    """The dense weight of this shape, as a tensor whose writes go to `source`."""
     factors = source.read()
     if torch.compiler.is_compiling():
         return factors.product().reshape(shape)
@@ -65,8 +77,18 @@ def weight_view(source: FactorAccess, shape: tuple[int, ...]) -> Tensor:
     return view
 
 
+def check_assignment(value: Any, source: FactorAccess) -> None:
+    """Raise unless `layer.weight = value` is only the last step of `layer.weight += change`."""
+    written = value.stored_in if isinstance(value, WeightView) else None
+    if written is None or written.parameters[0] is not source.parameters[0]:
+        raise AttributeError(READ_ONLY)
+
+
 class WeightView(nn.Parameter):
-    """A factored weight, or a view of one. Its base class lets it compare with a dense weight."""
+    """A factored weight, or a view of one.
+
+    It is a parameter only because `torch.testing` compares no tensors of unrelated classes.
+    """
 
     source: FactorAccess | None = None  # Only if this is the whole weight, and so can be written.
     factors: Factors | None = None  # Only if the product has not been formed.
@@ -85,6 +107,10 @@ class WeightView(nn.Parameter):
             for parameter in args[0].stands_for:
                 parameter.requires_grad_(*args[1:], **kwargs)
             return args[0]
+        if name == "is_leaf" and args[0].stands_for:
+            return False  # So an optimiser refuses it, where it would otherwise train nothing.
+        if name in _GRADIENT_READERS and args[0].stands_for:
+            raise RuntimeError(_NO_GRADIENT)
         if name in _DESCRIPTIONS or sets_flag:
             return super().__torch_function__(func, (cls,), args, kwargs)
         if any(True for _ in _views(_written(name, args, kwargs))):
@@ -98,6 +124,8 @@ class WeightView(nn.Parameter):
         result = func(*_formed(args, formed), **_formed(kwargs, formed))
         if name in ("numpy", "__array__"):
             result.flags.writeable = False
+        if name == "data_ptr":  # A kernel will read this address, so the product must stay alive.
+            vars(args[0]).setdefault("addressed", []).extend(formed)
         is_same = name in ("data", "detach") or any(result is tensor for tensor in formed[:1])
         whole = is_same and bool(args) and isinstance(args[0], WeightView)
         return _guard_aliases(result, formed, args[0].source if whole else None)
@@ -120,6 +148,39 @@ class WeightView(nn.Parameter):
         return _formed(self, []).detach().__reduce_ex__(protocol)
 
 
+class _LazyWeight(WeightView):
+    """A weight whose product has not been formed. Its own memory is a single NaN."""
+
+    @classmethod
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if any(True for _ in _views(_written(func.__name__.partition(".")[0], args, kwargs))):
+            raise RuntimeError(READ_ONLY)
+        return func(*_formed(args, []), **_formed(kwargs, []))
+
+
+class _LazyProduct(torch.autograd.Function):
+    """Makes a lazy weight, and passes any gradient that it gets on to the factors."""
+
+    @staticmethod
+    def forward(ctx: Any, left: Tensor, right: Tensor, factors: Factors, shape: Any) -> Tensor:
+        ctx.factors = factors
+        return _LazyWeight(right.new_full((), torch.nan).expand(shape), requires_grad=False)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        factors, needs = ctx.factors, ctx.needs_input_grad
+        is_recorded = torch.is_grad_enabled()
+        with torch.enable_grad():
+            # Differentiating by views keeps the factors' own hooks from running twice.
+            pair = [factor.view_as(factor) for factor in (factors.left, factors.right)]
+            product = replace(factors, left=pair[0], right=pair[1]).product()
+        wanted = list(itertools.compress(pair, needs))
+        gradient = gradient.reshape(product.shape)
+        found = iter(torch.autograd.grad(product, wanted, gradient, create_graph=is_recorded))
+        return tuple(next(found) if is_needed else None for is_needed in needs)
+
+
 def _guarded(tensor: Tensor, source: FactorAccess | None) -> WeightView:
     view = tensor.as_subclass(WeightView)
     view.source = source
@@ -129,9 +190,12 @@ def _guarded(tensor: Tensor, source: FactorAccess | None) -> WeightView:
 def _lazy(
     factors: Factors, shape: tuple[int, ...], source: FactorAccess | None = None
 ) -> WeightView:
-    # Code that bypasses __torch_function__ gets NaN, as value and gradient, never a wrong number.
-    view = _guarded((factors.right[0, 0, 0] * torch.nan).expand(shape), source)
-    view.factors = factors
+    pair = factors.left, factors.right
+    has_tangent = any(forward_ad.unpack_dual(factor).tangent is not None for factor in pair)
+    if has_tangent or is_transforming() or torch.jit.is_tracing():  # These cannot follow it.
+        return _guarded(factors.product().reshape(shape), source)
+    view = _LazyProduct.apply(*pair, factors, shape)
+    view.source, view.factors = source, factors
     return view
 
 

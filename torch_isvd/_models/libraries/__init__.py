@@ -1,8 +1,12 @@
-"""Teaching transformers and peft about factored layers, without importing either."""
+"""Teaching transformers, diffusers and peft about factored layers, without importing any."""
 
-from .imports import when_imported
+from .patching import when_imported
 
-when_imported("transformers.configuration_utils", f"{__name__}.transformers:patch_configs")
-when_imported("transformers.modeling_utils", f"{__name__}.transformers:patch_models")
-when_imported("peft.tuners.lora.model", f"{__name__}.peft:patch_lora")
-when_imported("peft.utils.transformers_weight_conversion", f"{__name__}.peft:patch_conversion")
+for _module, *_patches in (
+    ("transformers.configuration_utils", "transformers:patch_configs"),
+    ("transformers.modeling_utils", "transformers:patch_models", "transformers:refuse_saving"),
+    ("diffusers.models.modeling_utils", "diffusers:patch_models", "diffusers:refuse_saving"),
+    ("peft.tuners.lora.model", "peft:patch_lora"),
+    ("peft.utils.transformers_weight_conversion", "peft:patch_conversion"),
+):
+    when_imported(_module, [f"{__name__}.{patch}" for patch in _patches])

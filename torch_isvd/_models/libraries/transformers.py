@@ -1,71 +1,102 @@
 """`save_pretrained`, `from_pretrained` and `resize_token_embeddings` for compressed models.
 
-The weights file is the model's own state dict, and the factors' names and shapes in it say how to
-rebuild the layers. Models without factored weights pass through every patch unchanged.
+Models without factored weights pass through every patch unchanged.
 """
 
 import functools
+import importlib
 import inspect
 import json
-from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ..._support.atomic import atomic_path
 from ..layers.weight_view import lazy_weights
-from ..report import warn
-from ..storage.state_names import factors_in, fits, keys_to_save, placeholder, uncompiled
-from ..weights.locations import WeightLocation, find_weights, join
-from ..weights.swapping import install, make_dense
+from ..report import some, warn
+from ..storage.renaming import Renaming
+from ..storage.state_names import uncompiled
+from ..weights.swapping import make_dense
+from .patching import Replacements, taking
+from .pretrained import (
+    check_savable,
+    factor_like,
+    factored_weights,
+    has_factors,
+    refusing,
+    saves_only_adapters,
+    unknown_version,
+)
+from .quantizers import Quantizer
 
 # config.json may name the weights file under this key. transformers refuses a name that is not of a
 # safetensors file and quotes it, so a process without torch_isvd fails with this advice.
 _GUARD_KEY = "transformers_weights"
 _GUARD = "this model is compressed: run `import torch_isvd` before loading it"
+_MARK = "reads_compressed_models"  # An attribute of our patched functions.
+_FACTORS = (".first.weight", ".second.weight", "_left", "_right")
 
 
-def patch_configs(module: Any) -> None:
-    read = module.PreTrainedConfig.get_config_dict.__func__
+def patch_configs(module: Any) -> Replacements:
+    kind = _config_class(module)
+    read = kind.get_config_dict.__func__
 
     @functools.wraps(read)
     def get_config_dict(cls: Any, *args: Any, **keywords: Any) -> Any:
-        settings, unused = read(cls, *args, **keywords)
-        if settings and settings.get(_GUARD_KEY) == _GUARD:
-            del settings[_GUARD_KEY]
-        return settings, unused
+        result = read(cls, *args, **keywords)
+        if result[0] and result[0].get(_GUARD_KEY) == _GUARD:
+            models = importlib.import_module("transformers.modeling_utils")
+            if hasattr(getattr(models, "convert_and_load_state_dict_in_model", None), _MARK):
+                del result[0][_GUARD_KEY]
+            else:  # Loading must still fail, but importing torch_isvd is not the remedy.
+                result[0][_GUARD_KEY] = f"{unknown_version('transformers')}; use torch_isvd.load"
+        return result
 
-    module.PreTrainedConfig.get_config_dict = classmethod(get_config_dict)
+    setattr(get_config_dict, _MARK, True)
+    return [(kind, "get_config_dict", classmethod(get_config_dict))]
 
 
-def patch_models(module: Any) -> None:
+def patch_models(module: Any) -> Replacements:
+    configs = importlib.import_module("transformers.configuration_utils")
+    if not hasattr(_config_class(configs).get_config_dict, _MARK):
+        raise TypeError("configs could not be patched")
+    rules = importlib.import_module("transformers.core_model_loading")
+    taking(rules.rename_source_key, "source_key", "weight_renamings", "weight_converters")
+    taking(rules.dot_natural_key)
+    kind, load = module.PreTrainedModel, module.convert_and_load_state_dict_in_model
+    load = _loading(taking(load, "model", "state_dict", "load_config"))
+    return [
+        (kind, "save_pretrained", _saving(taking(kind.save_pretrained, "self", "save_directory"))),
+        (kind, "resize_token_embeddings", _resizing(kind.resize_token_embeddings)),
+        # After loading, transformers looks at every weight to see whether it needs initialising.
+        (kind, "initialize_weights", lazy_weights()(kind.initialize_weights)),
+        (module, "convert_and_load_state_dict_in_model", load),
+    ]
+
+
+def refuse_saving(module: Any) -> Replacements:
     kind = module.PreTrainedModel
-    kind.save_pretrained = _saving(kind.save_pretrained)
-    kind.resize_token_embeddings = _resizing(kind.resize_token_embeddings)
-    # After loading, transformers looks at every weight to see whether it needs initialising.
-    kind.initialize_weights = lazy_weights()(kind.initialize_weights)
-    load = module.convert_and_load_state_dict_in_model
-    module.convert_and_load_state_dict_in_model = _loading(load)
+    return [(kind, "save_pretrained", refusing(kind.save_pretrained, "transformers"))]
+
+
+def _config_class(module: Any) -> Any:
+    return getattr(module, "PreTrainedConfig", None) or module.PretrainedConfig
 
 
 def _saving(save: Any) -> Any:
     @functools.wraps(save)
-    def save_pretrained(model: Any, *args: Any, **keywords: Any) -> Any:
-        locations = [location for location in find_weights(model) if location.is_factored]
-        if not locations or getattr(
-            model, "_hf_peft_config_loaded", False
-        ):  # Then only adapters go.
-            return save(model, *args, **keywords)
-        call = inspect.signature(save).bind(model, *args, **keywords)
-        given = call.arguments
-        own = model.state_dict()
-        state = dict(own if given.get("state_dict") is None else given["state_dict"])
-        for location in locations:
-            for path, key in zip(location.paths, location.keys, strict=True):
-                keys_to_save(own, location, path)
-                state[key] = placeholder()
+    def save_pretrained(self: Any, *args: Any, **keywords: Any) -> Any:
+        locations = factored_weights(self)
+        if not locations or saves_only_adapters(self, "transformers"):
+            return save(self, *args, **keywords)
+        check_savable(self, locations)
+        call = inspect.signature(save).bind(self, *args, **keywords)
+        given, state = call.arguments, self.state_dict()
+        if given.get("state_dict") is not None:  # It was made earlier, and lacks the placeholders.
+            placeholders = {key: state[key] for location in locations for key in location.keys}
+            state = given["state_dict"] | placeholders
         given["state_dict"] = {uncompiled(key): value for key, value in state.items()}
         given["save_original_format"] = False  # Older layouts of a model have no place for factors.
         result = save(*call.args, **call.kwargs)
@@ -88,79 +119,55 @@ def _is_first_process() -> bool:
 
 def _loading(load: Any) -> Any:
     @functools.wraps(load)
-    def convert_and_load(model: Any, state_dict: Any, *args: Any, **keywords: Any) -> Any:
-        if any(key.endswith(("weight.right", "weight.pivots")) for key in state_dict):
-            raise ValueError(
-                "these weights are a file from torch_isvd.save or torch-isvd compress; build the "
-                "model from its config, and fill it with torch_isvd.load(model, file)"
-            )
-        if not any(key.endswith(("first.weight", "_right")) for key in state_dict):
-            return load(model, state_dict, *args, **keywords)
-        may_differ = getattr(keywords.get("load_config"), "ignore_mismatched_sizes", False)
-        result = load(model, _factor_like(model, state_dict, may_differ), *args, **keywords)
-        if any(location.is_factored for location in find_weights(model)):
+    def convert_and_load(
+        model: Any, state_dict: Any, load_config: Any, *args: Any, **keywords: Any
+    ) -> Any:
+        if not has_factors(state_dict):
+            return load(model, state_dict, load_config, *args, **keywords)
+        state, may_differ = dict(state_dict), load_config.ignore_mismatched_sizes
+        Renaming(model, load_config.weight_mapping or []).move_factors(state)
+        factor_like(model, state, _quantizer(load_config), may_differ=may_differ)
+        result = load(model, state, load_config, *args, **keywords)
+        if factored_weights(model):
+            missing = getattr(result[0], "missing_keys", result[0])  # A set in transformers 5.0.
+            if lost := sorted(key for key in missing if key.endswith(_FACTORS)):
+                raise ValueError(f"transformers did not load the factors {some(lost)}")
             # transformers would save in the layout that it has just read. After `decompress`,
             # other runtimes need the architecture's usual one, which it takes if none is recorded.
             model._weight_conversions = None
         return result
 
+    setattr(convert_and_load, _MARK, True)
     return convert_and_load
 
 
-def _factor_like(model: Any, state: Mapping[str, Any], may_differ: bool) -> dict[str, Any]:
-    """Give the empty model the file's factored layers, and drop the state's placeholders.
+def _quantizer(load_config: Any) -> Quantizer | None:
+    if (own := load_config.hf_quantizer) is None:
+        return None
 
-    If sizes `may_differ`, a weight that its factors do not fit is left for transformers to report.
-    """
-    outline = {key: _outline(key, value) for key, value in state.items()}
-    state = dict(state)
-    for location in find_weights(model):
-        for path in _paths_in_file(location, model.base_model_prefix):
-            key = join(path, location.attribute)
-            # A dense weight beside them would mean that the factors' names are a coincidence.
-            if key in state and outline[key].shape != placeholder().shape:
-                continue
-            if (factors := factors_in(outline, location, path)) is None:
-                continue
-            if fits(location, factors):
-                if not location.is_factored:
-                    install(location, factors)
-                state.pop(key, None)
-            elif not may_differ:
-                raise ValueError(
-                    f"the factors of {key} do not fit its shape {location.shape}; to start that layer "
-                    "afresh, pass ignore_mismatched_sizes=True"
-                )
-    return state
+    def replace_layers(layer: nn.Module) -> None:
+        library = importlib.import_module("transformers.integrations.bitsandbytes")
+        library.replace_with_bnb_linear(layer, None, own.quantization_config, own.pre_quantized)
 
+    def is_skipped(name: str) -> bool:
+        library = importlib.import_module("transformers.quantizers.quantizers_utils")
+        keys = name, f"{name}.weight"
+        return not all(library.should_convert_module(x, own.modules_to_not_convert) for x in keys)
 
-def _outline(key: str, stored: Any) -> Tensor:
-    """A tensor or a safetensors slice, on the meta device. An order is read, to be checked."""
-    if key.endswith((".order", "_order")):
-        return stored[...]
-    if isinstance(stored, Tensor):
-        return stored.to("meta")
-    return torch.empty(stored.get_shape(), device="meta")
-
-
-def _paths_in_file(location: WeightLocation, prefix: str) -> Iterator[str]:
-    """A file may be of the same model with a head, or without one."""
-    for path in location.paths:
-        yield from dict.fromkeys([path, path.removeprefix(f"{prefix}."), join(prefix, path)])
+    return Quantizer(own, load_config.dtype, replace_layers, is_skipped)
 
 
 def _resizing(resize: Any) -> Any:
     @functools.wraps(resize)
-    def resize_token_embeddings(model: Any, *args: Any, **keywords: Any) -> Any:
-        factored = [location for location in find_weights(model) if location.is_factored]
+    def resize_token_embeddings(self: Any, *args: Any, **keywords: Any) -> Any:
+        factored = factored_weights(self)
         sizes = *args[:2], keywords.get("new_num_tokens"), keywords.get("pad_to_multiple_of")
         if factored and any(size is not None for size in sizes):
-            ends: list[nn.Module] = [model.get_input_embeddings(), model.get_output_embeddings()]
+            ends: list[nn.Module] = [self.get_input_embeddings(), self.get_output_embeddings()]
             for location in (location for location in factored if location.module in ends):
-                warn(
-                    f"{location.names[0]} is dense again, to be resized; compress can factor it anew"
-                )
+                name = location.names[0]
+                warn(f"{name} is dense again, to be resized; compress can factor it anew")
                 make_dense(location)
-        return resize(model, *args, **keywords)
+        return resize(self, *args, **keywords)
 
     return resize_token_embeddings

@@ -108,7 +108,7 @@ def _parsed(tensors: dict[str, Tensor], metadata: Mapping[str, str]) -> Contents
 
 
 def checked(name: str, factors: Factors) -> Factors:
-    """`factors`, if their parts belong together."""
+    """`factors`, after checking that their shapes, dtypes and order belong together."""
     left, right, order = factors.left, factors.right, factors.order
     fits = left.ndim == right.ndim == 3 and left.shape[::2] == right.shape[:2] and right.numel() > 0
     if not fits or left.dtype != right.dtype or unfit_dtype(left):

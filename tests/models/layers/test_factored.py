@@ -11,7 +11,7 @@ from torch_isvd import compress, decompress
 from torch_isvd import nn as low
 from torch_isvd._models.layers.factors import Factors
 
-from .models import MODELS, output_of
+from ..models import MODELS, output_of
 
 CASES = [
     (low.PivotedLinear, lambda: nn.Linear(12, 10), (2, 3, 12)),
@@ -50,7 +50,8 @@ def test_layer_is_the_truncated_dense_one_and_trains_compiles_and_exports(kind, 
     assert repr(layer.to_dense()) == repr(dense)
     torch.compiler.reset()
     compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
-    for variant in (layer, layer.to_dense(), compiled, torch.export.export(layer, (x,)).module()):
+    exported, scripted = torch.export.export(layer, (x,)).module(), torch.jit.script(layer)
+    for variant in (layer, layer.to_dense(), compiled, exported, scripted):
         torch.testing.assert_close(variant(x), dense(x), atol=1e-4, rtol=0)
     compiled(x).abs().sum().backward()
     assert all(parameter.grad.abs().sum() > 0 for parameter in layer.parameters())

@@ -20,7 +20,7 @@ from torch.nn.utils import prune
 from torch_isvd import CompressionWarning, compress, decompress, load, save
 from torch_isvd._models.layers.factors import Factors
 
-from .models import MODELS, UNUSUAL, count, output_of
+from ..models import MODELS, UNUSUAL, count, output_of
 
 TRANSFORMERS = ["bert", "gpt2", "llama", "mamba", "mixtral", "falcon", "gemma3", "whisper", "t5"]
 
@@ -44,7 +44,7 @@ torch.save([plain, auto.from_pretrained(folder)(ids).logits], folder + "-outputs
 
 
 def python(*arguments):
-    subprocess.run([sys.executable, "-c", *arguments], check=True, cwd=Path(__file__).parents[2])
+    subprocess.run([sys.executable, "-c", *arguments], check=True, cwd=Path(__file__).parents[3])
 
 
 def compressed(name, **options):
@@ -83,8 +83,8 @@ def test_without_torch_isvd_loading_fails_unless_the_model_was_decompressed(tmp_
 
 @pytest.mark.filterwarnings("ignore:the refit")
 def test_the_manuals_example(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs/compression.md").read_text(encoding="utf-8")
-    example = re.search(r"## With transformers\n.*?```python\n(.*?)```", page, re.DOTALL)[1]
+    page = (Path(__file__).parents[3] / "docs/libraries.md").read_text(encoding="utf-8")
+    example = re.search(r"## transformers\n.*?```python\n(.*?)```", page, re.DOTALL)[1]
     monkeypatch.chdir(tmp_path)
     sizes = {"hidden_size": 16, "intermediate_size": 32, "num_attention_heads": 1}
     dense = hf.LlamaForCausalLM(hf.LlamaConfig(vocab_size=30, num_hidden_layers=1, **sizes))

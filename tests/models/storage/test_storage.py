@@ -12,7 +12,7 @@ from torch import nn
 
 from torch_isvd import compress, load, save
 
-from .models import MODELS, convolutional, count, mlp, output_of
+from ..models import MODELS, convolutional, count, mlp, output_of
 
 RELOAD = """
 import sys, torch, torch_isvd
@@ -34,7 +34,7 @@ def test_outputs_are_identical_in_a_new_process(tmp_path):
         save(model, tmp_path / name)
         expected[name] = output_of(model, batch)
     command = [sys.executable, "-c", RELOAD, tmp_path, str(torch.get_num_threads())]
-    subprocess.run(command, check=True, cwd=Path(__file__).parents[2])
+    subprocess.run(command, check=True, cwd=Path(__file__).parents[3])
     torch.testing.assert_close(torch.load(tmp_path / "outputs"), expected, atol=0, rtol=0)
 
 
