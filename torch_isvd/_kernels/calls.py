@@ -48,9 +48,9 @@ def multiply_twice(
     batch, width, rows, columns = _product_sizes(block, A)
     _require(image is None or image.shape == (batch, width, columns), block, A)
     work = 2 * batch * width * rows * columns
-    parts = _twice_parts(batch, width, rows, columns, A.itemsize)
-    out = A.new_empty((batch * parts, width, rows))
     kernel = Kernel.SPLIT_TWICE if is_split and has_tiles() else Kernel.MULTIPLY_TWICE
+    parts = _twice_parts(kernel, batch, width, rows, columns, A.itemsize)
+    out = A.new_empty((batch * parts, width, rows))
     run(kernel, out, block, A, scale, image, batch=batch, work=work, parts=parts)
     return _summed(out, parts)
 
@@ -263,7 +263,7 @@ def _product_scratch(batch: int, width: int, rows: int, columns: int, itemsize: 
     padded, most = -(-width // 32) * 32, 0  # Whole vectors, or whole squares in c/split.h.
     for parts, is_twice in (
         (_multiply_parts(batch, width, rows, columns, itemsize), False),
-        (_twice_parts(batch, width, rows, columns, itemsize), True),
+        (_twice_parts(Kernel.MULTIPLY_TWICE, batch, width, rows, columns, itemsize), True),
     ):
         panel = min(columns // parts + 96, _LONGEST_RUN)
         workspace = padded * ((1 + is_twice) * rows + panel)
@@ -316,9 +316,12 @@ def _multiply_parts(batch: int, width: int, rows: int, columns: int, itemsize: i
     return cuts.column_slices(batch, columns, threads, cuts.PACKING, width * rows * itemsize)
 
 
-def _twice_parts(batch: int, width: int, rows: int, columns: int, itemsize: int) -> int:
+def _twice_parts(
+    kernel: Kernel, batch: int, width: int, rows: int, columns: int, itemsize: int
+) -> int:
     threads = cuts.threads_for(2 * batch * width * rows * columns)
-    part_bytes = 3 * width * rows * itemsize  # The packed block, the sum and the partial result.
+    # The packed block, the sum and the partial result. c/split.h also pads, and keeps a copy.
+    part_bytes = (5 if kernel is Kernel.SPLIT_TWICE else 3) * width * rows * itemsize
     return cuts.column_slices(batch, columns, threads, cuts.PACKING_AND_SUM, part_bytes)
 
 
