@@ -14,7 +14,7 @@ from torch import Tensor
 from .._linalg import small
 from .._linalg.blocks import eps, magnitude
 from .._linalg.differentiable import plain_matmul
-from .._support import devices
+from .._linalg.probes import probe
 from .._support.convergence import warn
 
 Factors = tuple[Tensor, ...]
@@ -75,8 +75,7 @@ def _checked(
 
 
 def _in_double_precision(A: Tensor, by_lapack: Callable[[Tensor], Factors]) -> Factors:
-    matrix = A.cpu() if devices.is_limited(A.device) else A
-    matrix = matrix.to(torch.promote_types(A.dtype, torch.float64))
+    matrix = small.to_double(A)
     finite, unit = matrix.isfinite().flatten(1).all(1), magnitude(matrix, (1, 2))
     matrix = matrix / unit
     # LAPACK can fail to converge on entries near underflow. NaN fails this comparison too.
@@ -119,8 +118,6 @@ def _tests(A: Tensor, factors: Factors, rounding: float) -> Tensor:
 
 @functools.lru_cache(maxsize=64)
 def _probe(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A `(1, 1, length)` unit vector whose entries all differ, and none of which is small."""
-    golden_ratio = (5**0.5 - 1) / 2  # Its multiples are spread evenly modulo 1.
-    weights = 0.5 + torch.arange(length, dtype=torch.float64, device="cpu") * golden_ratio % 1
-    weights[1::2] *= -1
-    return (weights / weights.norm()).to(device, dtype)[None, None]
+    """The weights of `probe`, as a `(1, 1, length)` unit vector."""
+    weights = probe(length, torch.empty(0, dtype=dtype, device=device))
+    return (weights / weights.norm()).to(dtype)[None]

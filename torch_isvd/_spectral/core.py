@@ -47,7 +47,7 @@ def map_core(core: Tensor, f: Function, *, hermitian: bool = False) -> Tensor:
 
 def rounding_level(S: Tensor) -> Tensor:
     """`(*, 1)`; values, and differences of values, up to this are the largest one's rounding."""
-    return (zero_share(S) * magnitude(S, -1)).clamp_min(tiny(S))
+    return zero_share(S) * magnitude(S, -1)
 
 
 def tied_pairs(S: Tensor, gaps: Tensor) -> Tensor:
@@ -73,7 +73,8 @@ class _Series:
         self.unit, level = magnitude(S, -1), rounding_level(S)
         # f may have no derivative at zero, as sqrt has none. There f' is taken a step above it.
         self.is_zero = S == 0 if hermitian else level >= S
-        self.steps = steps_from_zero(f, S, level) if hermitian else level * self.is_zero
+        step = level.clamp_min(tiny(S))
+        self.steps = steps_from_zero(f, S, level) if hermitian else step * self.is_zero
         self.raised, gaps = S + self.steps, differences(S)
         self.tied = tied_pairs(S, gaps)
         self.both_zero = S[..., None, :] + S[..., :, None] <= level[..., None]

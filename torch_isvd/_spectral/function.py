@@ -78,7 +78,7 @@ def steps_from_zero(f: Function, S: Tensor, level: Tensor) -> Tensor:
     Where f has no derivative at zero, as sqrt has none, the step is the rounding `level`. Where it
     has one, the step is too short to matter.
     """
-    long = level * (S == 0)
+    long = level.clamp_min(tiny(S)) * (S == 0)
     short = (_SHORT_STEP * level).clamp_min(tiny(S)) * (S == 0)
     start, near, far = (f(x).detach() for x in (S, S + short, S + long))
     allowed = _SMOOTH_CHANGE * (far - start).abs() + ROUNDING * eps(S) * start.abs()

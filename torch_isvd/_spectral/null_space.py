@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._linalg.blocks import tiny
 from .._linalg.differentiable import matmul
 from .._linalg.tolerances import zero_level
 from .._support.convergence import warn
@@ -42,7 +43,7 @@ def with_null_space_derivative(
     is_null = zero_level(S) >= S
     if values_are_readable(S.device) and not is_null.any():
         return result
-    step = rounding_level(S)
+    step = rounding_level(S).clamp_min(tiny(S))
     at_zero, above = (f(torch.where(is_null, x, S)).detach() for x in (0 * step, step))
     slope = torch.where(is_null & (at_zero == 0), above / step, 0)[..., None, :]
     change = (A - A.detach()).to(U.dtype)
