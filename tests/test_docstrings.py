@@ -1,6 +1,9 @@
-"""The examples in the public docstrings."""
+"""The examples in the public docstrings, and the options that `help` shows."""
 
 import doctest
+import inspect
+import pydoc
+import re
 
 import pytest
 import torch
@@ -21,3 +24,27 @@ def test_example_runs(name):
     names |= {"torch": torch, "nn": torch.nn, "torch_isvd": torch_isvd}
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
     assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example).failed == 0
+
+
+OPTIONS = [
+    name
+    for name, parameter in inspect.signature(torch_isvd.isvd).parameters.items()
+    if parameter.kind is parameter.KEYWORD_ONLY
+]
+
+
+def entries_of(docstring):
+    """The names that are explained under a heading, as `name: text` or `first, second: text`."""
+    sections = re.findall(r"^(?:Args|Attributes|Options):\n((?: .*\n?)*)", docstring, re.MULTILINE)
+    lists = re.findall(r"^    (\w+(?:, \w+)*):\s+\S", "\n".join(sections), re.MULTILINE)
+    return {name for names in lists for name in names.split(", ")}
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if not name.endswith("Warning")])
+def test_help_shows_each_option_in_place_of_a_catch_all(name):
+    value = PUBLIC[name]
+    parameters = inspect.signature(value).parameters
+    assert "options" not in parameters
+    if "options" in entries_of(inspect.cleandoc(value.__doc__)):
+        text = pydoc.plain(pydoc.render_doc(value))
+        assert all(x in parameters and f" {x}: " in text for x in OPTIONS)

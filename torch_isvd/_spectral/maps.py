@@ -22,7 +22,7 @@ from .hermitian import map_hermitian
 from .null_space import warn_if_arbitrary, with_null_space_derivative
 from .search import make_rule, search
 
-# The core is diag(S) in value, and has the full derivative Uᴴ dA V.
+# Asks for S as a square core, whose value is diag(S) and whose derivative is all of Uᴴ dA V.
 _SUBSPACES = Request(core=True, warns=True)
 _NULL_MARGIN = 2  # A computed zero can come out a little above the usual rounding level.
 

@@ -22,7 +22,7 @@ _SUBTRACTION_ERROR = 8
 _STILL_RISING = 1.15  # A Ritz value that has not converged may end this many times as large.
 
 # Exponents p of the tails σⱼ² ∝ j⁻ᵖ that `extended` chooses from: flat, then steps of 10 %, from
-# one that is flat to the eye to one that is a cliff.
+# a tail that hardly falls to one that vanishes within a few values.
 _EXPONENTS = np.append(0, 0.02 * 1.1 ** np.arange(88))
 _PLACES = 48  # The sums over those tails are taken at this many places, whatever their length.
 
@@ -36,16 +36,17 @@ class KnownValues(NamedTuple):
     """What is known of the singular values, in units of σ₁."""
 
     values: Array
-    """The leading ones."""
+    """The leading singular values."""
     unit: Array
     """σ₁, or 1 for a zero matrix."""
     rest: Array
-    """The sum of the squares of the others, or NaN if that is unknown."""
+    """The sum of the squares of the remaining values, or NaN if that is unknown."""
     ceiling: Array
-    """None of the others is larger."""
+    """An upper bound on each remaining value."""
     unseen: int
-    """How many others there are."""
+    """How many values remain."""
     rounding: float
+    """The eps of the dtype that they were computed in."""
     zero: float
     """Values up to this are rounding error, and are given as 0."""
 
@@ -110,7 +111,10 @@ class Rule:
 
     @np.errstate(all="ignore")
     def assured_rank(self, values: Tensor) -> int:
-        """Further kept values hold no more than the last, and others no more than the cutoff."""
+        """A lower bound on the rank, from the energy that the values seen so far leave.
+
+        No further value is larger than the last one seen, and no discarded one than the cutoff.
+        """
         spectrum = self.spectrum(values)
         most, floor = (_STILL_RISING * spectrum.ceiling) ** 2, self._floor(spectrum) ** 2
         more = (spectrum.rest - spectrum.unseen * floor) / (most - floor)
@@ -125,7 +129,7 @@ class Rule:
 
     @np.errstate(all="ignore")
     def spectrum(self, S: Tensor, ceiling: Tensor | None = None) -> KnownValues:
-        """A matrix that is not finite counts as zero."""
+        """What the leading values S say about all. A matrix that is not finite counts as zero."""
         values, unseen, zero = on_host(S), self.count - S.shape[-1], zero_share(S)
         unit = np.where(values[:, :1] > 0, values[:, :1], np.inf)
         values, unit = values / unit, np.where(unit < np.inf, unit, 1)

@@ -19,8 +19,8 @@ Module = TypeVar("Module", bound=nn.Module)
 
 _TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 
-_PROBES = 8  # Their products with a change of the weight give its norm to about a quarter.
-_JUMP = 0.02  # Of the weight's norm: more than most optimiser steps, and less than any reload.
+_PROBES = 8  # Columns of the fingerprint. This many measure a change's norm to about 25 %.
+_JUMP = 0.02  # A change by this share of the norm is over most optimiser steps, and under a reload.
 _HISTORY = ("fingerprint", "earlier_U", "earlier_Vh", "jumped")
 
 
@@ -36,7 +36,7 @@ class RankConstraint(RankModule):
     U: Tensor
     Vh: Tensor
     fingerprint: Tensor
-    """Of the weight that `U` and `Vh` belong to; NaN if that is not known."""
+    """The fingerprint of the weight that `U` and `Vh` belong to; NaN if that is not known."""
     earlier_U: Tensor
     earlier_Vh: Tensor
     """What the call that found `U` and `Vh` started from."""
@@ -70,8 +70,8 @@ class RankConstraint(RankModule):
         # A transform of `torch.func` may not write to a buffer.
         if self.training and (torch.compiler.is_compiling() or not is_transforming()):
             is_finite = outcome.S.isfinite().all()
-            news = outcome.U, outcome.Vh, fingerprint, U, Vh, jumped
-            for name, new in zip(("U", "Vh", *_HISTORY), news, strict=True):
+            updates = outcome.U, outcome.Vh, fingerprint, U, Vh, jumped
+            for name, new in zip(("U", "Vh", *_HISTORY), updates, strict=True):
                 buffer = getattr(self, name)
                 buffer.copy_(torch.where(is_finite, new.detach(), buffer))
         assert outcome.product is not None
