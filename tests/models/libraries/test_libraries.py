@@ -325,3 +325,37 @@ def test_hooks_that_only_move_inputs_are_kept():
     compress(model, rank=9)
     assert (model[0].rank, model[0]._hf_hook) == (9, hook)
     torch.testing.assert_close(model(x), x @ model[0].weight.T + model[0].bias)
+
+
+def test_an_adapter_carries_a_factored_module_that_it_trains(tmp_path):
+    model, batch = compressed("llama", include="lm_head")
+    config = peft.LoraConfig(modules_to_save=["lm_head"])
+    adapted = peft.get_peft_model(copy.deepcopy(model), config)
+    model_output = output_of(model, batch)
+    adapted.base_model.model.lm_head.modules_to_save["default"].weight.data *= 3
+    adapted.save_pretrained(tmp_path)
+    again = peft.PeftModel.from_pretrained(model, tmp_path)
+    torch.testing.assert_close(output_of(again, batch), 3 * model_output)
+
+
+@pytest.mark.parametrize("pivot", [False, True])
+@pytest.mark.parametrize("is_saved_from_subclass", [False, True])
+def test_a_layer_may_gain_or_lose_a_forward_of_its_own(is_saved_from_subclass, pivot, tmp_path):
+    class Own(nn.Linear):
+        def forward(self, x):
+            return x @ self.weight.T + self.bias
+
+    class Changed(hf.BertModel):
+        def __init__(self, config):
+            super().__init__(config)
+            self.encoder.layer[0].intermediate.dense.__class__ = Own
+
+    saved, loaded = (Changed, hf.BertModel)[:: 1 if is_saved_from_subclass else -1]
+    dense, batch = MODELS["bert"]()
+    model = saved(dense.config)
+    nn.init.normal_(model.encoder.layer[0].intermediate.dense.bias)
+    compress(model, rank=4, pivot=pivot, include="*.intermediate")
+    model.save_pretrained(tmp_path)
+    for again in (loaded.from_pretrained(tmp_path), load(loaded(dense.config), tmp_path)):
+        assert count(again) == count(model)
+        assert_same(again, model, batch)

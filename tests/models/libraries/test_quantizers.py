@@ -5,6 +5,7 @@ import warnings
 
 import peft
 import pytest
+import safetensors.torch
 import torch
 import transformers as hf
 from torch import nn
@@ -160,3 +161,15 @@ def test_a_pivoted_layer_that_was_quantized_in_place_warns(is_compiled):
     with warnings.catch_warnings():
         warnings.simplefilter("error", CompressionWarning)
         plain(x), untouched(x)
+
+
+def test_a_torchao_folder_without_placeholders_loads(tmp_path):
+    """Release 0.2.0 wrote those."""
+    saved(tmp_path, rank=32, include="model.layers")
+    (small := quantized(tmp_path, recipe("torchao-8"))).save_pretrained(tmp_path)
+    with safetensors.safe_open(file := tmp_path / "model.safetensors", "pt") as opened:
+        metadata = opened.metadata()
+    state = {key: x.clone() for key, x in safetensors.torch.load_file(file).items()}
+    expected, state = logits(small), {key: x for key, x in state.items() if x.shape != (1,)}
+    safetensors.torch.save_file(state, file, metadata)
+    torch.testing.assert_close(logits(quantized(tmp_path)), expected)

@@ -123,7 +123,7 @@ def pivoted(left: Tensor, right: Tensor, *, by_columns: bool = False) -> Factors
 
 
 def _rows(matrices: Tensor, index: Tensor) -> Tensor:
-    return matrices[torch.arange(len(matrices), device=index.device)[:, None], index]
+    return matrices[torch.arange(len(matrices), device=index.device)[:, None], index.long()]
 
 
 def _choose_rows(tall: Tensor) -> tuple[Tensor, Tensor]:

@@ -75,7 +75,7 @@ class PivotedLinear(LowRankLinear):
 
     def forward(self, input: Tensor) -> Tensor:
         pivots = self.first(input)
-        if not torch.jit.is_scripting():
+        if not torch.jit.is_scripting():  # type: ignore[attr-defined]
             if self.has_quantized_factors():
                 _warn_of_quantization()
             elif self._should_reorder_weight(pivots):
@@ -86,7 +86,7 @@ class PivotedLinear(LowRankLinear):
         stacked = torch.cat([pivots, self.second(pivots)], dim=-1)
         output = stacked.gather(-1, self.order.long().expand(stacked.shape))
         offset = self.offset
-        return output if offset is None else output + offset.to(output.dtype)
+        return output if offset is None else output + offset.to(output.dtype)  # type: ignore[operator]
 
     def _should_reorder_weight(self, pivots: Tensor) -> bool:
         """Whether to compute all outputs in one product, with the pivots' rows from an identity.

@@ -152,7 +152,7 @@ class _LazyWeight(WeightView):
     """A weight whose product has not been formed. Its own memory is a single NaN."""
 
     @classmethod
-    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         kwargs = kwargs or {}
         if any(True for _ in _views(_written(func.__name__.partition(".")[0], args, kwargs))):
             raise RuntimeError(READ_ONLY)
@@ -192,7 +192,8 @@ def _lazy(
 ) -> WeightView:
     pair = factors.left, factors.right
     has_tangent = any(forward_ad.unpack_dual(factor).tangent is not None for factor in pair)
-    if has_tangent or is_transforming() or torch.jit.is_tracing():  # These cannot follow it.
+    # Forward mode, `torch.func` and TorchScript's tracer cannot follow a lazy weight.
+    if has_tangent or is_transforming() or torch.jit.is_tracing():  # type: ignore[attr-defined]
         return _guarded(factors.product().reshape(shape), source)
     view = _LazyProduct.apply(*pair, factors, shape)
     view.source, view.factors = source, factors

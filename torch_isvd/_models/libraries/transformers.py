@@ -129,9 +129,7 @@ def _loading(load: Any) -> Any:
         factor_like(model, state, _quantizer(load_config), may_differ=may_differ)
         result = load(model, state, load_config, *args, **keywords)
         if factored_weights(model):
-            missing = getattr(result[0], "missing_keys", result[0])  # A set in transformers 5.0.
-            if lost := sorted(key for key in missing if key.endswith(_FACTORS)):
-                raise ValueError(f"transformers did not load the factors {some(lost)}")
+            _check_factors_arrived(result, state)
             # transformers would save in the layout that it has just read. After `decompress`,
             # other runtimes need the architecture's usual one, which it takes if none is recorded.
             model._weight_conversions = None
@@ -139,6 +137,16 @@ def _loading(load: Any) -> Any:
 
     setattr(convert_and_load, _MARK, True)
     return convert_and_load
+
+
+def _check_factors_arrived(result: Any, state: dict[str, Any]) -> None:
+    """transformers would only log that it has renamed a factor away, and fill it at random."""
+    # transformers 5.0 returns five values, which later versions gather in the first.
+    missing = getattr(result[0], "missing_keys", result[0])
+    errors = getattr(result[0], "conversion_errors", result[-1])
+    lost = sorted(key for key in missing if key in state and key.endswith(_FACTORS))
+    if lost and not errors:  # It raises for those itself, with their cause.
+        raise ValueError(f"transformers did not load the factors {some(lost)}")
 
 
 def _quantizer(load_config: Any) -> Quantizer | None:

@@ -35,7 +35,8 @@ class Renaming:
 
     def move_factors(self, state: dict[str, Any]) -> None:
         """Rename the factored weights in a compressed model's own state dict, in place."""
-        weights, made_dense, moved = saved_weights(state), [], {}
+        weights, made_dense = saved_weights(state), []
+        moved: dict[str, Any] = {}
         # Some rules apply only after another name has been seen, so all are shown in order.
         for key in sorted({*state, *weights}, key=self._library.dot_natural_key):
             name = self._find(key, converted=True)[0]
