@@ -40,7 +40,7 @@ def unfit_values(matrices: Tensor) -> str | None:
 
 
 class Factorizer:
-    """Gathers the candidates' spectra, shares out the ranks, and forms the factors one by one."""
+    """Gathers the candidates' spectra, chooses the ranks, and forms the factors one by one."""
 
     def __init__(
         self,

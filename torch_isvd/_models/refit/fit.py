@@ -100,7 +100,7 @@ class Refit:
         with evaluating(self._model):
             try:
                 before = self._least = self._held_out_error()
-                self._choose_precision([x.parameter for factors in rounds for x in factors])
+                self._choose_precision([x for factors in rounds for x in factors], room)
                 self._fit_blocks(rounds)
                 whole = [x for x in self._passes if all(example.reference for example in x)]
                 passes, pace = [whole[i % len(whole)] for i in range(len(self._passes))], 1.0
@@ -117,9 +117,12 @@ class Refit:
             warn("the refit was undone, because it did not help on the held-out batches")
         return before, self._least
 
-    def _choose_precision(self, factors: Sequence[torch.Tensor]) -> None:
-        if bfloat16_pays(factors):
-            device = factors[0].device
+    def _choose_precision(self, factors: Sequence[Factor], room: int) -> None:
+        # A backward pass then keeps a bfloat16 copy of each weight.
+        weights = (x for x in self._model.parameters() if not nn.parameter.is_lazy(x))
+        needed = 2 * sum(x.numel() for x in weights) + sum(map(Fitted.needs, factors))
+        if needed <= room and bfloat16_pays([factor.parameter for factor in factors]):
+            device = factors[0].parameter.device
             # A model that cannot run under autocast is fitted in its own precision.
             with contextlib.suppress(RuntimeError, TypeError), bfloat16_products(device):
                 if abs(self._held_out_error() - self._least) < _ROUNDING_SHARE * self._least:

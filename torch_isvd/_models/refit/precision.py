@@ -57,7 +57,7 @@ class _PaddedLinear(TorchFunctionMode):
         is_linear = func is functional.linear and not kwargs and type(args[1]) is nn.Parameter
         if not is_linear or args[0].is_nested or args[1].ndim != 2 or not args[0].numel():
             return func(*args, **(kwargs or {}))
-        input, weight, bias = (*args, None)[:3]
+        input, weight, bias = args[0], args[1], args[2] if len(args) > 2 else None
         rows = input.reshape(-1, input.shape[-1])
         product = func(padded_bfloat16(rows, _TOKEN_STEP), padded_bfloat16(weight))
         product = product[: len(rows), : len(weight)]
