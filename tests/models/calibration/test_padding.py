@@ -7,7 +7,7 @@ import torch
 import transformers as hf
 from torch import nn
 
-from torch_isvd import CompressionWarning, compress
+from torch_isvd import CompressionWarning, compress, decompress
 
 from ..models import MODELS, SIZES, weight_of
 
@@ -124,3 +124,24 @@ def test_patches_of_a_picture_are_not_masked_like_text_of_their_length():
     batch = {"input_ids": torch.randint(60, (6, 10)), "pixel_values": torch.randn(6, 3, 12, 12)}
     batches = [batch, batch | {"attention_mask": real_tokens(6, 10).long()}]
     assert_same_result(model, batches, rank=4, include="vision_model.encoder")
+
+
+@pytest.mark.parametrize("name", ["t5", "longformer"])
+def test_square_batch_gives_what_its_parts_give(name):
+    """T5 looks up pairs of positions. Longformer pads its input, and uses both layouts."""
+    batch = {
+        "input_ids": torch.randint(3, 60, (12, 12)),
+        "attention_mask": real_tokens(12, 12).long(),
+    }
+    if name == "t5":
+        model, include = MODELS["t5"]()[0].encoder, "block"
+    else:
+        model = hf.LongformerModel(hf.LongformerConfig(**SIZES, attention_window=4))
+        include = ["*.query", "*.dense"]
+    parts = [{key: x[rows] for key, x in batch.items()} for rows in (slice(5), slice(5, None))]
+    other = copy.deepcopy(model)
+    compress(model, rank=4, calibration=[batch], include=include)
+    compress(other, rank=4, calibration=parts, include=include)
+    torch.testing.assert_close(
+        *(decompress(x).state_dict() for x in (model, other)), atol=1e-3, rtol=0
+    )

@@ -130,8 +130,8 @@ class Padding:
                 if (shorter := self._try(batch, changes)) is None:
                     continue
                 for call in whole.keys() & shorter.keys():
-                    if (order := _is_batch_first(whole[call], shorter[call], mask)) is not None:
-                        layouts[call] = _Layout(sequence, order)
+                    if whole[call].shape != shorter[call].shape:
+                        layouts[call] = _layout_of(sequence, whole[call], shorter[call], mask)
                 uncut -= changes.keys()
                 break
             else:
@@ -139,6 +139,16 @@ class Padding:
         if is_complete and any(tensors[name].is_floating_point() for name in uncut):
             # What kept its shape comes from another input, such as a picture.
             return dict.fromkeys(whole, _Layout(None)) | layouts
+        mask = masks["encoder"]
+        if len(masks) > 1 or "input_ids" not in tensors or mask is None or len(mask) == 1:
+            return layouts
+        # A model may pad the positions again itself, as Longformer does. It keeps the batch's size.
+        if unknown := [x for x in whole.keys() - layouts.keys() if whole[x].shape == mask.shape]:
+            changes = {name: x[:-1] for name, x in tensors.items() if len(x) == len(mask)}
+            fewer = self._try(batch, changes) or {}
+            for call in fewer.keys() & unknown:
+                if fewer[call].shape != mask.shape:
+                    layouts[call] = _Layout("encoder", len(fewer[call]) != len(mask))
         return layouts
 
     def _cuts(
@@ -248,13 +258,14 @@ def _find_mask(inputs: Mapping[str, Any], sequence: str) -> Tensor | None:
     return None
 
 
-def _is_batch_first(whole: Tensor, shorter: Tensor, mask: Tensor | None) -> bool | None:
-    """From the sizes of an output's rows in both runs; `None` if it did not get shorter."""
-    if whole.shape == shorter.shape:
-        return None
+def _layout_of(sequence: str, whole: Tensor, shorter: Tensor, mask: Tensor | None) -> _Layout:
+    """From the sizes of an output's rows, before and after `sequence` lost a position."""
     if mask is not None and whole.shape == (mask.numel(),) == (shorter.numel() + len(mask),):
         # The rows are flattened. In the right order, those that remain have hardly changed.
         by_sequence = whole.view(mask.shape)[:, :-1].flatten()
         by_position = whole[: len(shorter)]
-        return bool((by_sequence - shorter).norm() <= (by_position - shorter).norm())
-    return whole.shape[:1] == shorter.shape[:1]
+        is_batch_first = (by_sequence - shorter).norm() <= (by_position - shorter).norm()
+        return _Layout(sequence, bool(is_batch_first))
+    kept = [before == after for before, after in zip(whole.shape, shorter.shape, strict=False)]
+    # Rows for pairs of positions, as of a relative position bias, shrink in both dimensions.
+    return _Layout(sequence, kept[0]) if any(kept) else _Layout(None)

@@ -54,7 +54,9 @@ def padded_bfloat16(matrices: Tensor, row_step: int = _STEP) -> Tensor:
 
 class _PaddedLinear(TorchFunctionMode):
     def __torch_function__(self, func: Any, kinds: Any, args: Any = (), kwargs: Any = None) -> Any:
-        is_linear = func is functional.linear and not kwargs and type(args[1]) is nn.Parameter
+        is_linear = (
+            func is functional.linear and not kwargs and type(args[1]) in (Tensor, nn.Parameter)
+        )
         if not is_linear or args[0].is_nested or args[1].ndim != 2 or not args[0].numel():
             return func(*args, **(kwargs or {}))
         input, weight, bias = args[0], args[1], args[2] if len(args) > 2 else None
