@@ -119,7 +119,9 @@ def _formed(candidate: Candidate, spectrum: Spectrum, rank: int) -> Factors:
         left, right = spectrum.factors(candidate.matrices(), rank)
         if candidate.size.pivot:
             return pivoted(left, right, by_columns=candidate.pivot_columns)
-        return Factors(*balance_(left, right))
+        # The outputs' errors say which components need more precision in the output-side factor.
+        has_outputs = spectrum.calibrated and not spectrum.transposed
+        return Factors(*balance_(left, right, spectrum.errors if has_outputs else None))
 
 
 @contextlib.contextmanager

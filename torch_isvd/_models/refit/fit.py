@@ -33,7 +33,7 @@ DEFAULT_PASSES = 6
 _SETBACK = 1.25  # A pass that raises the held-out error by this factor is undone.
 _BETTER = 0.9999  # A pass must lower it by this factor to be kept; less could be rounding.
 _WORTHWHILE = 0.99  # If the blocks lower it by less, the whole fit is still to be done.
-_ROUNDING_SHARE = 0.02  # bfloat16 is used only if it changes the held-out error by less than this.
+_ROUNDING_SHARE = 0.05  # bfloat16 is used only if it changes the held-out error by less than this.
 # After the blocks, fitting all factors together soon overfits to the samples. So it then gets
 # only this share of the passes, and of its usual step.
 _POLISH_PASSES, _POLISH_PACE = 1 / 3, 0.7
