@@ -154,7 +154,7 @@ def test_a_call_without_a_derivative_does_not_pay_for_one():
 
 
 def test_a_solve_that_runs_out_of_steps_goes_on_directly_or_warns(monkeypatch):
-    monkeypatch.setattr(iterative, "_MAX_STEPS", 3)
+    monkeypatch.setattr(iterative, "MAX_STEPS", 3)
     with way("wide", ""):
         assert error_of(LOSSES["product"], narrow_gap(1e-3), 8) < 1e-2
         with pytest.warns(ConvergenceWarning, match="gradient did not converge"):

@@ -5,19 +5,30 @@ the cut breaks that. It shows as negative curvature, or as a solution larger tha
 forward could resolve would allow. Such a row starts again with its σ raised.
 """
 
+from typing import Protocol
+
 import torch
 from torch import Tensor
 
 from .._linalg.blocks import eps, row_dots, row_norms, tiny
-from .discarded import Discarded
+from .._matrices.base import Matrix
 from .system import DAMPING
+
+
+class Squared(Protocol):
+    """The products with `D Dᴴ`, or with another positive semidefinite matrix made from A."""
+
+    @property
+    def A(self) -> Matrix: ...
+
+    def squared(self, block: Tensor) -> Tensor: ...
 
 
 class ConjugateGradients:
     """`uncertainty` is the least relative gap below each of the `values` σ that can be believed."""
 
     def __init__(
-        self, D: Discarded, b: Tensor, Dc: Tensor, values: Tensor, uncertainty: Tensor
+        self, D: Squared, b: Tensor, Dc: Tensor, values: Tensor, uncertainty: Tensor
     ) -> None:
         self._D, self._b, self._Dc, self._exact, self._uncertainty = D, b, Dc, values, uncertainty
         self._damping = torch.zeros_like(values)

@@ -15,9 +15,14 @@ from .conjugate_gradients import ConjugateGradients
 from .discarded import Discarded
 from .system import DAMPING, ScaledSystem, Solved, SolveOptions
 
-_ERROR = 4e-3  # Of each solution. With the forward's share, the gradient stays within 1 %.
-_MAX_STEPS = 3000  # Twice what the least gap that counts as one takes, at float64's accuracy.
+ERROR = 4e-3  # Of each solution. With the forward's share, the gradient stays within 1 %.
+MAX_STEPS = 3000  # Twice what the least gap that counts as one takes, at float64's accuracy.
 _GAP_STEPS = 64  # Processes agree on a gap's logarithm in whole numbers of 1/64.
+
+
+def fixed_steps(refine: int) -> int:
+    """The steps that reach about the accuracy of `refine` forward steps, on slow spectra."""
+    return 2 * refine + 8
 
 
 class Iteration:
@@ -25,7 +30,7 @@ class Iteration:
 
     def __init__(self, system: ScaledSystem, options: SolveOptions) -> None:
         self._system, self._options, values = system, options, system.values
-        self._accuracy = min(max(options.tol or _ERROR, 4 * eps(values)), _ERROR)
+        self._accuracy = min(max(options.tol or ERROR, 4 * eps(values)), ERROR)
         self._steps: int | None = None
         if system.tail.values is None or (options.refine and options.is_fixed):
             self._values, self._gaps = values, torch.full_like(values, 2 * LEAST_GAP)
@@ -40,7 +45,7 @@ class Iteration:
         if self._steps is None:
             logarithm = math.ceil(-_GAP_STEPS * math.log(max(float(self._gaps.min()), 1e-30)))
             gap = math.exp(-self._system.A.agree(logarithm) / _GAP_STEPS)
-            self._steps = min(chebyshev_steps(max(gap, 1e-12), self._accuracy), _MAX_STEPS)
+            self._steps = min(chebyshev_steps(max(gap, 1e-12), self._accuracy), MAX_STEPS)
         return self._steps
 
     def by_chebyshev(self, D: Discarded) -> Solved:
@@ -63,11 +68,9 @@ class Iteration:
             D, b, D.right(system.c), self._values, uncertainty / system.values
         )
         if options.refine and options.is_fixed:
-            solver.take_steps(
-                2 * options.refine + 8
-            )  # About the forward's accuracy, on slow spectra.
+            solver.take_steps(fixed_steps(options.refine))
             return self._completed(D, solver.solution, b, solver.values, True)
-        converged = solver.converge(_ERROR * self._gaps, options.tol, _MAX_STEPS)
+        converged = solver.converge(ERROR * self._gaps, options.tol, MAX_STEPS)
         return self._completed(D, solver.solution, b, solver.values, converged)
 
     def _completed(

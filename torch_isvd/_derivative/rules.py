@@ -110,10 +110,10 @@ class Point:
         gU, gV = (torch.zeros_like(x) if g is None else g for g, x in ((gU, U), (gV, V)))
         if U.is_complex():
             turn = (U.conj() * gU).sum(-2, keepdim=True) + (V.conj() * gV).sum(-2, keepdim=True)
-            gU = gU - 1j * turn.imag * _over_pivots(U)
+            gU = gU - 1j * turn.imag * over_pivots(U)
         J, K = U.mH @ gU, V.mH @ gV
         over_gaps, over_sums = self._reciprocals()
-        gM = gM + (over_gaps * _skew(J + K) + over_sums * _skew(J - K)) / unit_of(self.core)
+        gM = gM + (over_gaps * skew(J + K) + over_sums * skew(J - K)) / unit_of(self.core)
         return self.pull_subspaces(gU, gM, gV)
 
     def push_triplets(self, dA: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -122,10 +122,10 @@ class Point:
         x, dM, y = self.push_subspaces(dA)
         over_gaps, over_sums = self._reciprocals()
         change = dM / unit_of(self.core)
-        together, apart = over_gaps * (change - _skew(change)), over_sums * _skew(change)
+        together, apart = over_gaps * (change - skew(change)), over_sums * skew(change)
         dU, dV = U @ (together + apart) + x, V @ (together - apart) + y
         if U.is_complex():
-            turn = -1j * (dU.imag * _over_pivots(U)).sum(-2, keepdim=True)
+            turn = -1j * (dU.imag * over_pivots(U)).sum(-2, keepdim=True)
             dU, dV = dU + turn * U, dV + turn * V
         return dU, dM.diagonal(dim1=-2, dim2=-1).real.clone(), dV
 
@@ -135,22 +135,22 @@ class Point:
         level = tie_level(S.detach())
         gaps, sums = S[..., None, :] - S[..., None], S[..., None, :] + S[..., None]
         separate = gaps.abs() > torch.maximum(level[..., None, :], level[..., None])
-        return _invert(gaps, separate), _invert(sums, sums > 2 * zero_level(S.detach())[..., None])
+        return invert(gaps, separate), invert(sums, sums > 2 * zero_level(S.detach())[..., None])
 
 
 def _plus(first: Tensor, second: Tensor | None) -> Tensor:
     return first if second is None else first + second
 
 
-def _invert(values: Tensor, where: Tensor) -> Tensor:
+def invert(values: Tensor, where: Tensor) -> Tensor:
     return torch.where(where, 1 / torch.where(where, values, 1), 0)
 
 
-def _skew(square: Tensor) -> Tensor:
+def skew(square: Tensor) -> Tensor:
     return (square - square.mH) / 2
 
 
-def _over_pivots(U: Tensor) -> Tensor:
+def over_pivots(U: Tensor) -> Tensor:
     """The reciprocal of the entry of each column that the phase convention keeps real; else 0."""
     rows = torch.arange(U.shape[-2], device=U.device)[:, None]
-    return _invert(U.real, rows == U.detach().abs().argmax(dim=-2, keepdim=True))
+    return invert(U.real, rows == U.detach().abs().argmax(dim=-2, keepdim=True))

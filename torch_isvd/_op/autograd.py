@@ -100,7 +100,7 @@ class _TruncatedSVD(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, dims: Sequence[Any], *inputs: Any) -> Any:
-        A, *fields = _batch_first(info, dims, inputs[:-1])
+        A, *fields = batch_first(info, dims, inputs[:-1])
         extra, call = ExtraInputs(*fields), inputs[-1]
         if extra.drawn_seed is not None:  # A batch shares its sketches, so one seed is enough.
             extra = extra._replace(drawn_seed=extra.drawn_seed[0])
@@ -198,7 +198,7 @@ class _SolveTail(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, dims: Sequence[Any], *inputs: Any) -> Any:
-        return _SolveTail.apply(*_batch_first(info, dims, inputs[:-1]), inputs[-1]), 0
+        return _SolveTail.apply(*batch_first(info, dims, inputs[:-1]), inputs[-1]), 0
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Any:
@@ -211,7 +211,7 @@ class _SolveTail(torch.autograd.Function):
             return _SolveTail.apply(A, U, core, Vh, b, c, *tail, ctx.call)
 
 
-def _batch_first(info: Any, dims: Sequence[Any], tensors: Sequence[Tensor | None]) -> list[Any]:
+def batch_first(info: Any, dims: Sequence[Any], tensors: Sequence[Tensor | None]) -> list[Any]:
     def move(tensor: Tensor, dim: int | None) -> Tensor:
         if dim is None:
             return tensor.expand(info.batch_size, *tensor.shape)

@@ -28,7 +28,7 @@ _REFUSALS = (TypeError, ValueError, MemoryError, torch.OutOfMemoryError)
 def run_distributed(A: DTensor, rank: int, keywords: Keywords, request: Request) -> Solution:
     """`dispatch.run` for a DTensor. Every process returns, or raises the same error."""
     request = request._replace(derivative=A.requires_grad and torch.is_grad_enabled())
-    options, memory = _agree_on_call(A, rank, keywords, request)
+    options, memory = agree_on_call(A, rank, keywords, request)
     init: Any = keywords.get("init")
     if init is not None:
         init = [
@@ -44,8 +44,8 @@ def run_distributed(A: DTensor, rank: int, keywords: Keywords, request: Request)
     with full_precision(A.device):
         product = source.product(whole.U, whole.S, whole.Vh) if request.product else None
     # U follows A's rows, and Vh its columns.
-    U, Vh = _distribute(whole.U, A, [A.ndim - 2]), _distribute(whole.Vh, A, [A.ndim - 1])
-    rest = _without_extras(whole, request).map(lambda field: _distribute(field, A, []))
+    U, Vh = distribute(whole.U, A, [A.ndim - 2]), distribute(whole.Vh, A, [A.ndim - 1])
+    rest = _without_extras(whole, request).map(lambda field: distribute(field, A, []))
     return rest._replace(U=U, Vh=Vh, product=product)
 
 
@@ -56,14 +56,14 @@ def _without_extras(solution: Solution, request: Request) -> Solution:
     return Solution(solution.U, solution.S, solution.Vh, solution.product)
 
 
-def _distribute(whole: Tensor, A: DTensor, matrix_dims: list[int]) -> DTensor:
+def distribute(whole: Tensor, A: DTensor, matrix_dims: list[int]) -> DTensor:
     """`whole` sharded as A is, along the batch and `matrix_dims`. Nothing is sent."""
     dims = [*range(A.ndim - 2), *matrix_dims]
     return DTensor.from_local(whole, A.device_mesh).redistribute(placements=placed_along(A, dims))
 
 
 def _run_batch_shards(A: DTensor, start: Any, options: Options, request: Request) -> Solution:
-    U, Vh = (None if x is None else _distribute(x.contiguous(), A, []).to_local() for x in start)
+    U, Vh = (None if x is None else distribute(x.contiguous(), A, []).to_local() for x in start)
     local = A.to_local()
     if any(p.is_replicate() for p in A.placements):
         finite = in_every_replica(local.isfinite().flatten(-2).all(-1), A)
@@ -88,7 +88,7 @@ def _run_batch_shards(A: DTensor, start: Any, options: Options, request: Request
     return solution
 
 
-def _agree_on_call(
+def agree_on_call(
     A: DTensor, rank: int, keywords: Keywords, request: Request
 ) -> tuple[Options, int | None]:
     """Check the call on each process and compare.

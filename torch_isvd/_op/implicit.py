@@ -47,6 +47,15 @@ def decompose_implicit(
     return solution.unflattened(A.batch_shape)
 
 
+def refuse_higher_derivatives() -> None:
+    """For the start of a `backward`."""
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "sparse, operator and sharded input has first derivatives only, so "
+            "create_graph=True is not supported; pass a dense tensor for higher ones"
+        )
+
+
 class _Attach(torch.autograd.Function):
     """Makes finished factors depend on the source's leaves."""
 
@@ -66,11 +75,7 @@ class _Attach(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
-        if torch.is_grad_enabled():
-            raise RuntimeError(
-                "sparse, operator and sharded input has first derivatives only, so "
-                "create_graph=True is not supported; pass a dense tensor for higher ones"
-            )
+        refuse_higher_derivatives()
         A, (U, S, Vh), (gU, gS, gVh) = ctx.A, ctx.saved_tensors[:3], cotangents
         is_core = S.ndim == 3
         core = S if is_core else torch.diag_embed(S).to(U.dtype)

@@ -14,13 +14,13 @@ from ..._linalg.tolerances import LEAST_GAP
 from .goal import ROUNDING, VALUE_ERROR, VECTOR_ERROR, Goal, inner_gaps
 from .rounding import resolves
 
-_RITZ_ERROR = 1e-3  # A margin of ten for spectra that we never tried costs about one step.
+RITZ_ERROR = 1e-3  # A margin of ten for spectra that we never tried costs about one step.
 _EXCESS = 1e-3  # Of the approximation's error over the best possible, in the Frobenius norm.
-_TOL_SHARE = 0.7  # The rest of `tol` is for rounding, which the refiners' residuals leave out.
+TOL_SHARE = 0.7  # The rest of `tol` is for rounding, which the refiners' residuals leave out.
 
 _HIDDEN = 1.02  # A hidden θ matters if it is this many times a kept one: 1 % in σ.
 _BAD_LUCK = 9.0  # One start in 10⁴ of w rows has `exp(-9 / w)` of a direction's usual weight.
-_RESOLVED = 0.2  # A run of values is resolved when its residuals are this share of its spread.
+RESOLVED = 0.2  # A run of values is resolved when its residuals are this share of its spread.
 _TIED = 0.02  # A run whose spread is this share of the next drop would take too long to resolve.
 _ZERO = 4  # A value of this many rounding errors of σ₁ cannot be told from zero.
 _FAR_OFF = 3.0  # A warm start whose residuals are this many times too large will not pass later.
@@ -96,9 +96,9 @@ def assess(estimate: Estimate, goal: Goal) -> Assessment:
     if goal.subspaces:
         shortfalls.append(_vector_shortfall(squares, residuals[:, :rank], upper, goal))
     if goal.tol is not None:
-        shortfalls.append(residuals[:, :rank] / (kept**0.5 * (_TOL_SHARE * goal.tol)))
+        shortfalls.append(residuals[:, :rank] / (kept**0.5 * (TOL_SHARE * goal.tol)))
     can_improve = True
-    if estimate.width <= rank and _run_length(estimate.width) <= rank:
+    if estimate.width <= rank and run_length(estimate.width) <= rank:
         crowding, may_hide_ties = _crowding(kept, residuals[:, :rank], estimate.width)
         shortfalls.append(crowding)
         can_improve = ~may_hide_ties
@@ -124,20 +124,20 @@ def hidden_value_bound(assessment: Assessment, rank: int) -> Array:
         return assessment.following[:, None]
     squares = estimate.squares / estimate.squares[:, :1]
     degrees = (xp.zeros_like(squares[:, :rank]) + estimate.degrees)[:, -1].clip(min=0)
-    rates = (math.log(estimate.side) / 2 + _head_start(estimate.width)) / degrees
-    last, run = squares[:, rank - 1], _run_length(estimate.width)
+    rates = (math.log(estimate.side) / 2 + head_start(estimate.width)) / degrees
+    last, run = squares[:, rank - 1], run_length(estimate.width)
     level = assessment.following * xp.cosh(rates / 2)
     if run <= rank:  # A tie that fills the block may have more copies.
         level = xp.where(squares[:, rank - run] > (1 + 4 * VALUE_ERROR) * last, level, 1)
     return xp.fmin(level, last**0.5)[:, None]
 
 
-def _run_length(width: int) -> int:
+def run_length(width: int) -> int:
     """So many values in a row nearly fill a block."""
     return max(width - width // 4, 2)
 
 
-def _head_start(width: int) -> float:
+def head_start(width: int) -> float:
     """The logarithm of the gain that a hidden value needs, besides outweighing its competitors."""
     # A Chebyshev polynomial is half of `exp(degree * rate)`.
     return _BAD_LUCK / width + math.log(2) - math.log(width) / 2
@@ -150,7 +150,7 @@ def _value_shortfalls(squares: Array, errors: Array, energy: Array) -> list[Arra
     rest = energy - squares[:, :rank].sum(axis=1, keepdims=True) * (1 + 1000 * unit)
     discarded = xp.maximum(squares[:, rank:].sum(axis=1, keepdims=True), rest)
     allowed = discarded * (2 * _EXCESS) + (ROUNDING * unit) ** 2
-    each = errors / (squares[:, :rank] * (2 * _RITZ_ERROR))
+    each = errors / (squares[:, :rank] * (2 * RITZ_ERROR))
     return [each**0.5, (errors.sum(axis=1, keepdims=True) / allowed) ** 0.5]
 
 
@@ -171,12 +171,12 @@ def _crowding(kept: Array, residuals: Array, width: int) -> tuple[Array, Array]:
     A block finds no more copies of a value than it has rows. If a run hides more, its residuals
     stay about as large as its spread. That matters only where the run is above the last value.
     """
-    xp, run = namespace(kept), _run_length(width)
+    xp, run = namespace(kept), run_length(width)
     first, last = kept[:, : 1 - run], kept[:, run - 1 :]
     matters = first > (1 + 4 * VALUE_ERROR) * kept[:, -1:]
     spread, worst = first - last, xp.amax(windows(residuals, run), axis=2)
     is_tied = matters & (xp.maximum(spread, worst) < _TIED * (last - kept[:, -1:]))
-    return xp.where(matters, worst / (_RESOLVED * spread + limits(kept)[1]), 0), is_tied.any(1)
+    return xp.where(matters, worst / (RESOLVED * spread + limits(kept)[1]), 0), is_tied.any(1)
 
 
 def _missing_depth(
@@ -199,5 +199,5 @@ def _missing_depth(
         competitors = xp.full_like(kept, estimate.side)
     else:
         competitors = (estimate.unseen / top / hidden).clip(max=estimate.side)
-    needed = (xp.log(competitors) / 2 + _head_start(estimate.width)) / rates
+    needed = (xp.log(competitors) / 2 + head_start(estimate.width)) / rates
     return xp.amax(needed - estimate.degrees, axis=1), rates

@@ -2,10 +2,12 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
 
 from torch import Tensor
 
+from ..._linalg.arrays import Array
 from ..._planning.attempt import Attempt, Start
 from ..._support.progress import progress
 from ..accuracy.stopping import Assessment, assess, ritz_count
@@ -20,14 +22,31 @@ class Limits(NamedTuple):
     steps: int
     fallback_cost: float = math.inf
     """Seconds that the next attempt would take for each matrix that is left to it."""
+    stride: float = math.inf
+    """The most steps that a forecast is trusted for, where assessing is cheap."""
+
+
+class _Forecast(Protocol):
+    @property
+    def steps_left(self) -> Array: ...
+
+
+Forecast = TypeVar("Forecast", bound=_Forecast)
 
 
 def refine(refiner: Refiner, attempt: Attempt, limits: Limits) -> Assessment:
     """Take the steps, and return the last assessment."""
+    return refine_until(lambda: assess_refiner(refiner), refiner, attempt, limits)
+
+
+def refine_until(
+    rule: Callable[[], Forecast], refiner: Refiner, attempt: Attempt, limits: Limits
+) -> Forecast:
+    """`refine` with any stopping `rule`."""
     A, steps = refiner.A, attempt.first_steps
     for _ in progress(itertools.count(), "refining"):
         refiner.advance(min(steps, limits.steps - refiner.steps))
-        assessment = assess_refiner(refiner)
+        assessment = rule()
         needed = A.agree(int(min(assessment.steps_left.max(), limits.steps)))
         if needed == 0 or refiner.steps >= limits.steps:
             break
@@ -38,6 +57,8 @@ def refine(refiner: Refiner, attempt: Attempt, limits: Limits) -> Assessment:
             if going_on > fallback or spent > limits.fallback_cost * A.batch:
                 break
         steps = _steps_to_take(needed, refiner, attempt)
+        if refiner.context.reads_are_cheap:
+            steps = int(min(steps, max(limits.stride, attempt.check_cost / attempt.step_cost)))
     return assessment
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...._linalg.blocks import eps, row_norms
+from ...._linalg.blocks import LONG_SUM, eps, row_norms, slices
 from ...._linalg.context import Context
 from ...._linalg.orthonormal import extend
 from ...._linalg.products import combine, multiply, project_out, subtract
@@ -29,6 +29,13 @@ class Lanczos(Refiner):
     Orthonormal `known` rows join the basis first. They are multiplied once and not improved.
     """
 
+    has_three_terms = False
+    """Whether a product is projected only on its own block and the one before.
+
+    That halves the passes over the basis. The core's other entries are taken as zero, which is
+    right to a rounding error of its norm, and so too rough for values far below that.
+    """
+
     def __init__(
         self,
         A: Scaled,
@@ -40,6 +47,7 @@ class Lanczos(Refiner):
     ) -> None:
         super().__init__(A, start, goal, context)
         self.width, self.size = start.block.shape[1], 0
+        self._previous = 0  # Where the block before the next one starts.
         self.capacity = max(attempt.capacity, self.width)
         self._known = 0 if known is None else known.shape[1]
         room = min(self._known + (attempt.steps + _SPARE_STEPS) * self.width, self.capacity)
@@ -132,20 +140,31 @@ class Lanczos(Refiner):
             self._images = None if self._images is None else pad(self._images, (0, 0, 0, more))
         self._basis[:, start:stop], self.size = block, stop
         image = None if self._images is None else self._images[:, start:stop]
-        product = self.A.times_gram(block, image)
-        weights = multiply(product, self.basis.mH)
+        product, first = self._product(block, image), self._previous if self.has_three_terms else 0
+        near, self._previous = self.basis[:, first:], start
+        weights = multiply(product, near.mH)
+        row = pad(weights, (first, 0)) if first else weights
         # Both triangles come from the later block, whose rounding errors are the smaller.
-        self._core[:, start:stop, :stop] = weights
+        self._core[:, start:stop, :stop] = row
         if start > 0:
-            self._core[:, :start, start:stop] = weights[..., :start].mH
-        return subtract(product, weights, self.basis)
+            self._core[:, :start, start:stop] = row[..., :start].mH
+        return subtract(product, weights, near)
+
+    def _product(self, block: Tensor, image: Tensor | None) -> Tensor:
+        return self.A.times_gram(block, image)
+
+    def _kept_at_restart(self, count: int) -> tuple[Tensor, Tensor]:
+        return ritz_pairs(self.core, count, self.goal, self.context)
 
     def _restart(self, room: int) -> None:
         """Keep only leading Ritz vectors. Their residuals lie in the block that comes next."""
         wanted = max(self.goal.rank + self.width // 2 + 1, self.capacity // 2)
         count = min(wanted, self.capacity - room, self.size)
-        squares, weights = ritz_pairs(self.core, count, self.goal, self.context)
+        squares, weights = self._kept_at_restart(count)
         if self._images is not None:
             self._images[:, :count] = combine(weights, self._images[:, : self.size])
-        self._basis[:, :count], self.size = combine(weights, self.basis), count
+        # On a CPU, a few columns at a time: a copy of a long basis would be most of the memory.
+        for part in slices(self.A.rows, LONG_SUM if self.context.reads_are_cheap else self.A.rows):
+            self._basis[:, :count, part] = combine(weights, self.basis[..., part])
+        self.size, self._previous = count, 0
         self.core.copy_(torch.diag_embed(squares))
