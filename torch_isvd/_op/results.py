@@ -18,6 +18,23 @@ class SVDResult(NamedTuple):
     Vh: Tensor
 
 
+class EighResult(NamedTuple):
+    """What `ieigh` returns.
+
+    Attributes:
+        eigenvalues: `(*, rank)`, real, with the most extreme first.
+        eigenvectors: `(*, n, rank)`, with orthonormal columns.
+
+    Example:
+        >>> values, vectors = ieigh(torch.eye(5), 2)
+        >>> vectors.shape
+        torch.Size([5, 2])
+    """
+
+    eigenvalues: Tensor
+    eigenvectors: Tensor
+
+
 @dataclasses.dataclass(frozen=True)
 class Info:
     """How each matrix of the batch fared. Every field has the batch's shape, unless noted.
@@ -62,6 +79,8 @@ def _also_from_one_iterable(result: Any) -> None:
 
 _also_from_one_iterable(SVDResult)
 _also_from_one_iterable(SVDResultEx)
+_also_from_one_iterable(EighResult)
 torch.export.register_dataclass(Info, serialized_type_name="torch_isvd.Info")
+register_namedtuple(EighResult, "torch_isvd.EighResult")
 register_namedtuple(SVDResult, "torch_isvd.SVDResult")
 register_namedtuple(SVDResultEx, "torch_isvd.SVDResultEx")

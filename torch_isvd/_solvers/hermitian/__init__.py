@@ -1,0 +1,1 @@
+"""The extreme eigenpairs of Hermitian matrices, found from A itself and not from its square."""

@@ -1,0 +1,85 @@
+"""Block Lanczos on a Hermitian A, with one pass of reorthogonalisation in each step.
+
+A block's product has parts only along that block, the one before it, and the next. So only the
+first two are taken out as it is made. `extend` then removes what rounding left along the rest of
+the basis, and repeats that if a row loses much of its length. After a restart, all the Ritz vectors
+that were kept count as the block before.
+"""
+
+import torch
+from torch import Tensor
+
+from ..._linalg.blocks import row_dots
+from ..._linalg.context import Context
+from ..._linalg.extremes import Which, extreme_pairs, scores
+from ..._linalg.products import combine, gram
+from ..._matrices.base import Scaled
+from ..._planning.attempt import Attempt
+from ..._support.precision import doubled_dtype
+from ..accuracy.goal import Goal
+from ..accuracy.stopping import ritz_count
+from ..sketched.refiners.base import StartingBlock
+from ..sketched.refiners.lanczos import Lanczos
+from .stopping import RitzPairs, Verdict, assess_pairs
+
+_BOUNDING_STEPS = 8  # By then the far end of the spectrum is known to within a few percent.
+
+
+class HermitianLanczos(Lanczos):
+    """Finds the end `which`. `randomness` is that of `RitzPairs`."""
+
+    has_three_terms = True
+
+    def __init__(
+        self,
+        A: Scaled,
+        start: StartingBlock,
+        goal: Goal,
+        context: Context,
+        attempt: Attempt,
+        which: Which,
+        randomness: float = 1.0,
+    ) -> None:
+        super().__init__(A, start, goal, context, attempt)
+        self.which, self._randomness, self._bounded_at = which, randomness, 0
+        self._far_end = start.block.real.new_full((A.batch, 1), torch.inf)
+
+    def pairs(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The extreme Ritz values, their residuals, and a lower bound on ‖A‖."""
+        rank = self.goal.rank
+        count = rank + 1 if self.is_exact else max(ritz_count(rank, self.width), rank + 1)
+        values, self._weights = extreme_pairs(self.core, min(count, self.size), self.which)
+        last = self._weights[..., -self._remainder.shape[1] :]
+        squares = row_dots(last, combine(last, gram(self._remainder))).clamp_min(0)
+        norm = torch.maximum(values[:, :1].abs(), self.far_end().abs())
+        return values, squares.sqrt() * (not self.is_exact), norm
+
+    def assess(self) -> Verdict:
+        values, residuals, norm = self.pairs()
+        found = self._steps_to_find(self._weights[:, : self.goal.rank])
+        degrees = torch.zeros_like(values[:, : self.goal.rank]) + self.steps - found
+        numbers = [scores(values, self.which), residuals, degrees, norm, self.far_end()]
+        is_two_sided, unit = self.which == "magnitude", self.A.eps or torch.finfo(norm.dtype).eps
+        sizes = self.width, self.A.rows, self._randomness, unit, is_two_sided, self.is_exact
+        return assess_pairs(RitzPairs(*self.context.read(numbers), *sizes), self.goal)
+
+    def far_end(self) -> Tensor:
+        """`(batch, 1)`: the lowest score of any Ritz value so far, or 0 for `"magnitude"`."""
+        if self.which == "magnitude":
+            return torch.zeros_like(self._far_end)
+        if self._bounded_at < min(_BOUNDING_STEPS, self.steps):
+            opposite: Which = "smallest" if self.which == "largest" else "largest"
+            lowest = scores(extreme_pairs(self.core, 1, opposite)[0], self.which)
+            self._far_end, self._bounded_at = torch.minimum(self._far_end, lowest), self.steps
+        return self._far_end
+
+    def _product(self, block: Tensor, image: Tensor | None) -> Tensor:
+        return self.A.right(block).contiguous()
+
+    def _kept_at_restart(self, count: int) -> tuple[Tensor, Tensor]:
+        self.far_end()  # A restart forgets it.
+        core = self.core
+        # The errors of `eigh` would add up over hundreds of restarts.
+        wide = doubled_dtype(core.dtype, core.device) if self.context.reads_are_cheap else None
+        values, weights = extreme_pairs(core.to(wide or core.dtype), count, self.which)
+        return values.to(core.dtype.to_real()), weights.to(core.dtype)
