@@ -14,8 +14,9 @@ from ._matrices.product import Product
 from ._models import libraries as _libraries  # noqa: F401  It patches them once imported.
 from ._models.report import CompressionReport, CompressionWarning, LayerReport
 from ._op.api import isvd, isvd_ex, isvdvals, low_rank
+from ._op.eigen import ieigh
 from ._op.integrate import integrate
-from ._op.results import Info, SVDResult, SVDResultEx
+from ._op.results import EighResult, Info, SVDResult, SVDResultEx
 from ._spectral.maps import soft_threshold, spectral_map
 from ._spectral.rotation import nearest_rotation
 from ._spectral.truncate import Truncation, truncate
@@ -41,6 +42,7 @@ __all__ = [
     "CompressionWarning",
     "ConvergenceWarning",
     "Direct",
+    "EighResult",
     "FileSVD",
     "Info",
     "Integrator",
@@ -60,6 +62,7 @@ __all__ = [
     "decompose_file",
     "decompress",
     "downdate",
+    "ieigh",
     "integrate",
     "isvd",
     "isvd_ex",
@@ -86,6 +89,7 @@ _pickling.allow_in_torch_load(
     [
         SVDResult,
         SVDResultEx,
+        EighResult,
         Info,
         Truncation,
         PCAResult,
