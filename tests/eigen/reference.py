@@ -17,6 +17,13 @@ KINDS = {
 }
 
 
+def both_signs(B):
+    """Its eigenvalues are B's singular values with each sign, and zeros."""
+    m, n = B.shape[-2:]
+    upper = torch.nn.functional.pad(B, (m, 0, 0, n))
+    return upper + upper.mH
+
+
 def exact(A, which):
     """All the scores, values and vectors, the most extreme first, in `ieigh`'s phases."""
     A = widened(A)

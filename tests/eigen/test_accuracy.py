@@ -12,17 +12,10 @@ from testkit.structured import structured
 from torch_isvd import ConvergenceWarning, ieigh
 from torch_isvd._solvers.hermitian import solvers
 
-from .reference import ENDS, KINDS, check_gradient, check_pairs
+from .reference import ENDS, KINDS, both_signs, check_gradient, check_pairs
 
 pytestmark = pytest.mark.filterwarnings("error::torch_isvd.ConvergenceWarning")
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
-
-
-def both_signs(B):
-    """Its eigenvalues are B's singular values with each sign, and zeros."""
-    m, n = B.shape[-2:]
-    upper = torch.nn.functional.pad(B, (m, 0, 0, n))
-    return upper + upper.mH
 
 
 @pytest.mark.parametrize("kind", ["dense", "sparse", "operator"])

@@ -99,7 +99,7 @@ def test_sparse_products_in_panels(layout, monkeypatch):
     A = randn(2, 90, 81, dtype=torch.complex128) * (randn(90, 81) > 0)
     A[:, 10:60] = 0  # Whole panels are empty.
     matrix = sparse.Sparse(A.to_sparse(layout=layout))
-    assert len(matrix._matrix) + len(matrix._adjoint) > 2
+    assert len(matrix._panels(is_held=False)) > 1
     left, right = (randn(2, 3, size, dtype=A.dtype) for size in A.shape[1:])
     torch.testing.assert_close(matrix.left(left), left @ A)
     torch.testing.assert_close(matrix.right(right), right @ A.mH)

@@ -6,6 +6,8 @@ form of `system.py`, so the same solvers serve, and σ is raised in the same way
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -25,14 +27,20 @@ from .._support.convergence import warn
 from .conjugate_gradients import ConjugateGradients
 from .eigen_rules import norm_of, tie_level
 from .iterative import ERROR, MAX_STEPS, fixed_steps
-from .system import GROWTH, SolveOptions
+from .system import GROWTH, NOT_CONVERGED, SolveOptions
 
 _SHIFT = 2.0  # It keeps σ² and G clear of zero, even where ‖A‖ was underestimated.
 _RESIDUAL_SHARE = 0.02  # Of b. The iteration stops at a fifth of this.
 _RESIDUAL_ROUNDING = 100  # A product with G may be off by this many rounding errors of ‖A‖.
 _DIRECT_COPIES = 8  # Of A: G, the products that form it, and LAPACK's workspace.
 _DOUBLE_COPIES = 3 * _DIRECT_COPIES
-_STEP_SHARE = 0.25  # Of Chebyshev's bound: rows finish early, and a step has one product, not two.
+_FEWEST_STEPS = 10  # Hardly any iterative solve takes fewer.
+_STEP_SAVING = 2  # Rows finish early, so the average step takes half of the first one's time.
+_SAMPLED_MARGIN = 10  # The entries that a sparse matrix stores may be a small part of its gradient.
+
+
+_Solved = tuple[Tensor, Tensor, bool]
+"""The solution, σ² as it was raised, and whether the solver's own test passed."""
 
 
 class EigenSystem(NamedTuple):
@@ -98,40 +106,41 @@ def solve_outside(
 
 
 def _solve_and_check(system: EigenSystem, options: SolveOptions) -> Tensor:
-    A, limit = system.A, options.max_memory or device_memory(system.A.device)
-    copy = A.batch * A.rows**2 * A.dtype.itemsize
-    may_form = isinstance(A, Dense) and options.refine is None
-    if may_form and _DIRECT_COPIES * copy <= limit and _direct_pays(system):
-        x, squares, converged = *_directly(system, in_double=False), True
-    else:
-        x, squares, converged = _iteratively(system, options)
+    """Each solver takes the matrices on which the one before it failed."""
+    first, *others = _solvers(system.A, system.Vh.shape[1], options)
+    x, squares, converged = first(system)
     if options.is_fixed:  # It promises nothing, and may read no value.
         return x
     failed = _failures(system, x, squares, converged)
-    if may_form and _DOUBLE_COPIES * copy <= limit and A.anywhere(failed):
+    for solver in others:
+        if not failed.any():
+            break
         index = failed.nonzero()[:, 0]
         part = system.select(index)
-        x[index], squares = _directly(part, in_double=True)
-        failed = _failures(part, x[index], squares, True)
-    if A.anywhere(failed):
-        warn(
-            "the gradient did not converge, most likely because the rank cuts a near tie; "
-            "choose another rank, or raise max_memory"
-        )
+        solved = solver(part)
+        x[index], failed[index] = solved[0], _failures(part, *solved)
+    if system.A.anywhere(failed):
+        warn(NOT_CONVERGED)
     return x
 
 
-def _direct_pays(system: EigenSystem) -> bool:
-    problem, rank = problem_of(system.A), system.Vh.shape[1]
-    gap = float(system.gaps.nan_to_num(1).clamp(min=eps(system.gaps), max=1).min())
-    steps = _STEP_SHARE * math.log(2 / ERROR) / math.sqrt(gap)
-    # On a steep spectrum a gap is narrow only beside ‖A‖, and the iteration needs far fewer.
-    steps = min(max(steps, 10), problem.rows / rank)
-    return problem.eigh(problem.rows, rank) < steps * problem.solver_step(rank)
+def _solvers(A: Matrix, rank: int, options: SolveOptions) -> list[Callable[..., _Solved]]:
+    """How fast the iteration converges is not known, so it may spend what a factorization costs."""
+    problem, limit = problem_of(A), options.max_memory or device_memory(A.device)
+    copies = limit // (A.batch * A.rows**2 * A.dtype.itemsize)
+    if not isinstance(A, Dense) or options.refine is not None or copies < _DIRECT_COPIES:
+        return [partial(_iteratively, options=options, most=MAX_STEPS)]
+    # A step has one product, where that of a general matrix has two.
+    steps = problem.eigh(A.rows, rank) / (problem.solver_step(rank) - problem.product(rank))
+    iteration = partial(_iteratively, options=options, most=math.ceil(_STEP_SAVING * steps))
+    return [
+        *[iteration] * (steps >= _FEWEST_STEPS),
+        partial(_directly, in_double=False),
+        *[partial(_directly, in_double=True)] * (copies >= _DOUBLE_COPIES),
+    ]
 
 
-def _iteratively(system: EigenSystem, options: SolveOptions) -> tuple[Tensor, Tensor, bool]:
-    """The solution, σ² as it was raised, and whether the iteration converged."""
+def _iteratively(system: EigenSystem, options: SolveOptions, most: int) -> _Solved:
     squares, gaps = system.squares, system.gaps
     if not options.is_fixed:  # Fixed work knows too little of the gaps.
         squares = raised(squares, squares - gaps + system.margins, GROWTH)
@@ -143,11 +152,12 @@ def _iteratively(system: EigenSystem, options: SolveOptions) -> tuple[Tensor, Te
         solver.take_steps(fixed_steps(options.refine or 0))
     else:
         errors = (ERROR * gaps / squares).nan_to_num(1).clamp_max(ERROR / _SHIFT**2)
-        converged = solver.converge(errors, options.tol, MAX_STEPS)
+        errors /= 1 if isinstance(system.A, Dense) else _SAMPLED_MARGIN
+        converged = solver.converge(errors, options.tol, most)
     return solver.solution, solver.values.square(), converged
 
 
-def _directly(system: EigenSystem, *, in_double: bool) -> tuple[Tensor, Tensor]:
+def _directly(system: EigenSystem, *, in_double: bool) -> _Solved:
     """By one factorization for each sign. `in_double` is the last resort, by LAPACK alone."""
     assert isinstance(system.A, Dense)
     given = system.A.to_tensor() / system.norm, system.Vh, system.b, system.squares, system.margins
@@ -161,7 +171,7 @@ def _directly(system: EigenSystem, *, in_double: bool) -> tuple[Tensor, Tensor]:
             solved = solve_shifted(G.contiguous(), b, squares, margins, GROWTH)
         x = torch.where(system.signs == sign, solved[0].to(x), x)
         used = torch.where(system.signs[..., 0] == sign, solved[1].to(used), used)
-    return project_out(x, system.Vh), used
+    return project_out(x, system.Vh), used, True
 
 
 def _failures(system: EigenSystem, x: Tensor, squares: Tensor, converged: bool) -> Tensor:

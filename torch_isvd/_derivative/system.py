@@ -23,6 +23,12 @@ GROWTH = (1 + DAMPING) ** 2
 """The same for σ²."""
 
 
+NOT_CONVERGED = (
+    "the gradient did not converge, most likely because the rank cuts a near tie; "
+    "choose another rank, or raise max_memory"
+)
+
+
 class Tail(NamedTuple):
     """What the forward found out about the discarded triplets: see `Solution`."""
 

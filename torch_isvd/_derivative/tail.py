@@ -19,7 +19,7 @@ from .check import failures
 from .direct import solve_directly, solve_in_double
 from .discarded import Discarded, FormedDiscarded
 from .iterative import Iteration
-from .system import GROWTH, ScaledSystem, Solved, SolveOptions, Tail
+from .system import GROWTH, NOT_CONVERGED, ScaledSystem, Solved, SolveOptions, Tail
 
 _KERNEL_ENTRIES = 2**15  # Up to here, a matrix's whole solve stays in one core's cache.
 _CG_SHARE = 0.4  # Of Chebyshev's work: rows finish early, and isolated values cost CG little.
@@ -89,10 +89,7 @@ def _solve_and_check(system: ScaledSystem, options: SolveOptions) -> tuple[Tenso
     x, y, failed = solved.x, solved.y, failures(system, solved)
     while system.A.anywhere(failed):
         if (solver := next(solvers, None)) is None:
-            warn(
-                "the gradient did not converge, most likely because the rank cuts a near tie; "
-                "choose another rank, or raise max_memory"
-            )
+            warn(NOT_CONVERGED)
             break
         is_dense = isinstance(system.A, Dense)
         index = (failed if is_dense else torch.ones_like(failed)).nonzero()[:, 0]

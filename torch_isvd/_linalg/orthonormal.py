@@ -23,7 +23,7 @@ _GUARDED_PASSES = 4  # Enough for a condition number of 1 / eps.
 _RESCUE = 100.0  # How much the shift grows when rounding has made a Gram matrix indefinite.
 _PLAIN_ERROR = 1e-2  # A plain pass that would lose more orthogonality than this may break down.
 _STRAIGHT = 10  # Rows that are orthogonal to this many rounding errors are left as they are.
-_KEPT = 0.5  # A row that keeps this much of its length in a projection needs no further one.
+KEPT = 0.5  # A row that keeps this much of its length in a projection needs no further one.
 _MAX_PROJECTIONS = 4  # Two are the rule; one more follows each time that a row is replaced.
 
 # Gram-Schmidt takes a row at a time on one thread, so it wins while the block stays in the cache.
@@ -93,11 +93,12 @@ def straightened(block: Tensor, squares: Tensor | None = None) -> Tensor:
     return subtract(block, excess, block)
 
 
-def extend(block: Tensor, basis: Tensor, context: Context) -> Tensor:
+def extend(block: Tensor, basis: Tensor, context: Context, least_kept: float = KEPT) -> Tensor:
     """Orthonormal rows that are orthogonal to `basis` and span `block`.
 
     `block` has had its part in `basis` taken out once, so rounding error of that is left. Where
-    nothing else is left, the rows are random.
+    nothing else is left, the rows are random. They are projected again until each keeps
+    `least_kept` of its length.
     """
     if context.breakdowns is not None:
         block = _unguarded_pass(block, context.breakdowns)[0]
@@ -112,7 +113,7 @@ def extend(block: Tensor, basis: Tensor, context: Context) -> Tensor:
     for _ in range(_MAX_PROJECTIONS):
         block, factor = orthonormalize(project_out(block, basis), context)
         kept = factor.diagonal(dim1=1, dim2=2).real[..., None]
-        if not (kept < _KEPT).any():
+        if not (kept < least_kept).any():
             break
         block = context.perturbed(block, (kept < ROUGH).to(kept.dtype))
     return block

@@ -10,12 +10,13 @@ from .._support.precision import working_dtype
 from .base import Matrix, Wrapped
 from .dense import Dense
 from .operator import OperatorMatrix
+from .sparse import Sparse
 
 _ASYMMETRY = 5e-3  # Of the largest entry: a few times what products in TF32 leave.
 _INPUT_ROUNDING = 4  # Or this many rounding errors of the input's dtype, if that is more.
 _PROBED_SIDE = 256  # From here, two thin products cost less than reading A transposed.
-_DENSE_NOISE = 6  # `x A` and `x Aᴴ` differ by up to this many rounding errors for a Hermitian A.
-_FORM_NOISE = 30  # The same for `X A Xᴴ` and its adjoint, whose sums are longer.
+_DENSE_NOISE = 0.5  # Rounding parts `x A` from `x Aᴴ` by up to this many times √n rounding errors.
+_FORM_NOISE = 30  # It parts `X A Xᴴ` from its adjoint by up to this many.
 _PROBES = 4  # Their 6 pairs measure an asymmetry to about a third.
 _POWER_STEPS = 3  # From A's largest row, they reach at least `n^(-1/8)` of its norm.
 _PROBE_SEED = -3  # No caller's seed is negative.
@@ -29,9 +30,15 @@ def dense_hermitian(A: Tensor, context: Context | None = None) -> Dense:
     matrix, probing = Dense(A), Context(_PROBE_SEED, A.device)
     if matrix.rows >= _PROBED_SIDE and probing.reads_are_cheap:
         x = probing.gaussian(1, matrix.rows, matrix.dtype)
-        if (_asymmetry(matrix.left(x), matrix.right(x)) <= _DENSE_NOISE * eps(x)).all():
+        noise = _DENSE_NOISE * matrix.rows**0.5 * eps(x)
+        if (_asymmetry(matrix.left(x), matrix.right(x)) <= noise).all():
             return matrix
     return Dense(hermitian_part(A, is_checked=context is not None and context.may_wait))
+
+
+def exactly_hermitian(A: Dense) -> Dense:
+    """A result of `dense_hermitian` for a factorization, which reads only one triangle."""
+    return A if A.rows < _PROBED_SIDE else Dense(hermitian_part(A.to_tensor(), is_checked=False))
 
 
 def hermitian_part(A: Tensor, *, is_checked: bool) -> Tensor:
@@ -48,6 +55,7 @@ def implicit_hermitian(A: Matrix, input_eps: float) -> Matrix:
     The first test needs no product with Aᴴ, which an operator may lack, and for which a sparse
     matrix must be copied.
     """
+    A = A.adjoint() if isinstance(A, Sparse) and A.is_by_columns else A
     x = Context(_PROBE_SEED, A.device).gaussian(_PROBES, A.rows, A.dtype) / A.rows**0.5
     image = A.right(x)
     form = multiply(image / magnitude(image, (1, 2)), x.mH.expand(A.batch, -1, -1))

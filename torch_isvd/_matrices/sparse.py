@@ -10,6 +10,7 @@ from torch import Tensor
 from .._support.precision import working_dtype
 from .base import ImplicitMatrix, gradient_factors
 from .operator import Operator
+from .symmetry import equals_adjoint
 
 SAMPLED_ENTRIES = 2**22
 """How many numbers may be gathered from dense factors at once, for a run of stored entries."""
@@ -20,7 +21,10 @@ _BY_COLUMNS = (torch.sparse_csc, torch.sparse_bsc)
 
 
 class Sparse(ImplicitMatrix):
-    """Holds A and Aᴴ in compressed rows, the one layout whose product is fast everywhere."""
+    """Holds A and Aᴴ in compressed rows, the one layout whose product is fast everywhere.
+
+    The one that needs a transposition is made only when a product asks for it.
+    """
 
     in_memory = True
 
@@ -33,21 +37,35 @@ class Sparse(ImplicitMatrix):
         values = self._stored.values().to(self.dtype, copy=self.dtype.is_complex).flatten()
         rows, columns = _coordinates(self._stored)
         size = (self.batch * self.rows, self.batch * self.columns)
+        self.is_by_columns = tensor.layout == torch.sparse_csc and not _stores_blocks(tensor)
+        """Whether it is Aᴴ that is held, so that `left` needs no copy, and `right` does."""
         if _stores_blocks(tensor):
             order = (rows * self.columns + columns % max(self.columns, 1)).argsort()
-            self._matrix, self._adjoint = _both_ways(
-                rows[order], columns[order], values[order], size
-            )
-        elif tensor.layout == torch.sparse_csc:
-            self._adjoint, self._matrix = _both_ways(columns, rows, values.conj(), size[::-1])
-        else:
-            self._matrix, self._adjoint = _both_ways(rows, columns, values, size)
+            rows, columns, values = rows[order], columns[order], values[order]
+        elif self.is_by_columns:
+            rows, columns, values, size = columns, rows, values.conj(), size[::-1]
+        index = _index_dtype(*size, len(values))
+        self._held = _compressed(rows.to(index), columns.to(index), values, size)
+        self._other: list[Tensor] | None = None
 
     def left(self, block: Tensor) -> Tensor:
-        return self._multiply(self._adjoint, block)
+        return self._multiply(self._panels(is_held=self.is_by_columns), block)
 
     def right(self, block: Tensor) -> Tensor:
-        return self._multiply(self._matrix, block)
+        return self._multiply(self._panels(is_held=not self.is_by_columns), block)
+
+    def drop_adjoint_if_hermitian(self) -> bool:
+        """Whether every matrix equals its adjoint exactly. If so, one copy serves both products."""
+        is_hermitian = self.rows == self.columns and equals_adjoint(self._held)
+        if is_hermitian:
+            self._other = [self._held]
+        return is_hermitian
+
+    def _panels(self, *, is_held: bool) -> list[Tensor]:
+        if is_held:
+            return [self._held]
+        self._other = self._other or _adjoint_panels(self._held)
+        return self._other
 
     def leaves(self, U: Tensor, V: Tensor) -> tuple[Tensor, ...]:
         return (self._tensor,)
@@ -205,24 +223,20 @@ def _index_dtype(*sizes: int) -> torch.dtype:
     return torch.int32 if max(sizes) < 2**31 else torch.int64
 
 
-def _both_ways(
-    rows: Tensor, columns: Tensor, values: Tensor, size: tuple[int, int]
-) -> tuple[list[Tensor], list[Tensor]]:
-    """A matrix whose entries are sorted by row, and its adjoint, each as panels side by side.
+def _adjoint_panels(matrix: Tensor) -> list[Tensor]:
+    """The adjoint of a CSR matrix, as panels side by side.
 
     A panel is sorted and multiplied within the cache, which is about three times as fast.
     """
-    index = _index_dtype(*size, len(values))
-    rows, columns = rows.to(index), columns.to(index)
-    matrix = _compressed(rows, columns, values, size)
-    count = max(1, len(values) // max(_PANEL_ENTRIES, 4 * size[1]))
-    edges = [size[0] * part // count for part in range(count + 1)]
+    (height, width), (rows, columns), values = matrix.shape, _coordinates(matrix), matrix.values()
+    count = max(1, len(values) // max(_PANEL_ENTRIES, 4 * width))
+    edges = [height * part // count for part in range(count + 1)]
     offsets, panels = matrix.crow_indices()[edges].tolist(), []
     for (top, start), (bottom, stop) in itertools.pairwise(zip(edges, offsets, strict=True)):
         lines, order = columns[start:stop].sort(stable=True)
         places, entries = (part[start:stop].index_select(0, order) for part in (rows, values))
-        panels.append(_compressed(lines, places - top, entries.conj(), (size[1], bottom - top)))
-    return [matrix], panels
+        panels.append(_compressed(lines, places - top, entries.conj(), (width, bottom - top)))
+    return panels
 
 
 def _compressed(rows: Tensor, columns: Tensor, values: Tensor, size: tuple[int, int]) -> Tensor:

@@ -12,8 +12,8 @@ from .._linalg.context import Context
 from .._matrices.base import ImplicitMatrix
 from .._matrices.triplets import Triplets
 from .._planning.options import Options, Request
-from .._solvers import pipeline
 from .._solvers.batches import warm_start
+from .._solvers.hermitian import singular
 from .._solvers.rank_search import solve as rank_search
 from .._solvers.solution import Solution, blank_solution
 from .._support.precision import full_precision
@@ -35,7 +35,7 @@ def decompose_implicit(
         else:
             with torch.no_grad():
                 context = Context(options.seed, A.device, adaptive=not options.is_fixed)
-                solve = (pipeline if request.rule is None else rank_search).solve
+                solve = (singular if request.rule is None else rank_search).solve
                 solution = solve(A, options, request, warm_start(*init), context)
                 tail = Tail(solution.tail_values)
         report(solution.unflattened(A.batch_shape), options, request)

@@ -12,14 +12,16 @@ from .memory import fitted, refusal
 from .options import Options
 from .problem import Access, Problem
 
-NARROW_WIDTH = 8
-"""One vector register. A sparse product with it takes little longer than with a single row."""
-
+_NARROW_WIDTH = 8  # One vector register.
+# From this side on, a sparse step's time goes to passes over the basis, not to calls. Blocks half
+# as wide then take a fifth more steps, each of which does half the arithmetic.
+_LONG_SIDE = 2**14
+_BLOCKS_IN_RANK = 8  # A block is widened until the rank is at most this many.
 _PAPER_OVERSAMPLE = 10
 _USUAL_STEPS = (3, 16)  # Narrow Lanczos: this many for each block's worth of the rank, and more.
 _WIDE_STEPS = 10
 _DENSE_BLOCKS = 16  # Beyond twice the rank. A product with A costs more than a pass over these.
-_SPARSE_BLOCKS = 6  # The same where a pass over the basis costs more than a product.
+_SPARSE_BLOCKS = 8  # The same where a pass over the basis costs more than a product.
 _WIDE_BLOCKS = 8  # In all. More would cost more in `eigh` than they save.
 _CHECKS = 4  # Assessments and restarts in a usual run, each with an `eigh` of the core.
 
@@ -30,12 +32,12 @@ def hermitian_attempts(
 ) -> tuple[Attempt, ...]:
     """Those that fit in `limit` bytes. Raises `MemoryError` if none does."""
     rank, is_dense = options.rank, problem.access is Access.ENTRIES
-    extra = _PAPER_OVERSAMPLE if options.is_paper else max(NARROW_WIDTH, rank // 8)
+    extra = _PAPER_OVERSAMPLE if options.is_paper else max(_NARROW_WIDTH, rank // 8)
     extra = extra if options.oversample is None else options.oversample
     width = min(rank + extra, problem.rows)
     wide = _lanczos(problem, rank, width, _WIDE_STEPS, _WIDE_BLOCKS * width)
     wanted = [wide._replace(start=Start.JOINED)] if is_warm else [wide]
-    if not options.is_fixed and not is_warm and _may_be_narrow(problem, options):
+    if not options.is_fixed and not is_warm and may_be_narrow(problem, options):
         wanted.insert(0, narrow_lanczos(problem, rank))
     if is_dense and options.is_automatic:
         direct = Attempt(
@@ -55,15 +57,22 @@ def hermitian_attempts(
 
 def narrow_lanczos(problem: Problem, rank: int) -> Attempt:
     """Blocks that may be narrower than the rank reach an accuracy in the fewest columns."""
-    width = NARROW_WIDTH * math.ceil(rank / NARROW_WIDTH**2)
+    least = _NARROW_WIDTH // 2 if has_long_basis(problem) else _NARROW_WIDTH
+    width = least * math.ceil(rank / (least * _BLOCKS_IN_RANK))
     blocks = _DENSE_BLOCKS if problem.access is Access.ENTRIES else _SPARSE_BLOCKS
     steps = math.ceil(_USUAL_STEPS[0] * rank / width) + _USUAL_STEPS[1]
     return _lanczos(problem, rank, width, steps, width * (math.ceil(2 * rank / width) + blocks))
 
 
-def _may_be_narrow(problem: Problem, options: Options) -> bool:
+def has_long_basis(problem: Problem) -> bool:
+    """Whether a pass over the basis costs about as much as a product with A."""
+    return problem.access is Access.CHEAP_PASSES and problem.rows >= _LONG_SIDE
+
+
+def may_be_narrow(problem: Problem, options: Options) -> bool:
+    """Whether many narrow products are allowed, and cheaper than a few wide ones."""
     has_cheap_passes = problem.access is not Access.EXPENSIVE_PASSES
-    has_room = 2 * (options.rank + 2 * NARROW_WIDTH) <= problem.rows
+    has_room = 2 * (options.rank + 2 * _NARROW_WIDTH) <= problem.rows
     is_open = options.is_automatic and not problem.profile.is_accelerator
     return has_cheap_passes and has_room and is_open
 

@@ -51,6 +51,8 @@ class Estimate(NamedTuple):
     """Whether more steps only search, and leave the kept vectors as they are."""
     is_exact: bool = False
     """Whether the basis spans the whole side, so that rounding is the only error."""
+    tie_shares: tuple[float, float] = (_TIED, 0.0)
+    """A run is tied if its spread is below these shares of the next drop and of σ σ₁, together."""
 
 
 class Assessment(NamedTuple):
@@ -99,7 +101,7 @@ def assess(estimate: Estimate, goal: Goal) -> Assessment:
         shortfalls.append(residuals[:, :rank] / (kept**0.5 * (TOL_SHARE * goal.tol)))
     can_improve = True
     if estimate.width <= rank and run_length(estimate.width) <= rank:
-        crowding, may_hide_ties = _crowding(kept, residuals[:, :rank], estimate.width)
+        crowding, may_hide_ties = _crowding(kept, residuals[:, :rank], estimate)
         shortfalls.append(crowding)
         can_improve = ~may_hide_ties
     shortfall = xp.amax(xp.concatenate(shortfalls, axis=1), axis=1)
@@ -165,17 +167,19 @@ def _vector_shortfall(squares: Array, residuals: Array, upper: Array, goal: Goal
     return residuals / allowed
 
 
-def _crowding(kept: Array, residuals: Array, width: int) -> tuple[Array, Array]:
+def _crowding(kept: Array, residuals: Array, estimate: Estimate) -> tuple[Array, Array]:
     """The shortfall of each run of nearly `width` values, and which matrices have a tied run.
 
     A block finds no more copies of a value than it has rows. If a run hides more, its residuals
     stay about as large as its spread. That matters only where the run is above the last value.
     """
-    xp, run = namespace(kept), run_length(width)
+    xp, run = namespace(kept), run_length(estimate.width)
     first, last = kept[:, : 1 - run], kept[:, run - 1 :]
     matters = first > (1 + 4 * VALUE_ERROR) * kept[:, -1:]
     spread, worst = first - last, xp.amax(windows(residuals, run), axis=2)
-    is_tied = matters & (xp.maximum(spread, worst) < _TIED * (last - kept[:, -1:]))
+    of_drop, of_size = estimate.tie_shares
+    level = of_drop * (last - kept[:, -1:]) + of_size * first**0.5
+    is_tied = matters & (xp.maximum(spread, worst) < level)
     return xp.where(matters, worst / (RESOLVED * spread + limits(kept)[1]), 0), is_tied.any(1)
 
 

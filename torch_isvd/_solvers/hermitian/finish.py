@@ -91,6 +91,8 @@ def _passes(
     gaps = torch.minimum(gaps, nearest_gaps(found.scores)) if goal.vectors else gaps
     value_errors = VECTOR_ERROR * measured.abs() + VALUE_ROUNDING * unit * norm
     harmless = torch.minimum(VECTOR_ERROR * gaps, (value_errors * gaps).sqrt())
+    # With no gap, only the value is promised, and its error is at most the residual.
+    harmless = torch.where(gaps < norm * (LEAST_GAP / 2), value_errors, harmless)
     allowed = torch.maximum(harmless, rounding + _CLAIM_MARGIN * found.residuals)
     if goal.tol is not None:
         allowed = torch.minimum(allowed, goal.tol * norm)

@@ -12,8 +12,9 @@ from torch import Tensor
 from ..._linalg.blocks import row_dots
 from ..._linalg.context import Context
 from ..._linalg.extremes import Which, extreme_pairs, scores
+from ..._linalg.orthonormal import orthonormalize
 from ..._linalg.products import combine, gram
-from ..._matrices.base import Scaled
+from ..._matrices.base import Matrix, Scaled
 from ..._planning.attempt import Attempt
 from ..._support.precision import doubled_dtype
 from ..accuracy.goal import Goal
@@ -22,7 +23,16 @@ from ..sketched.refiners.base import StartingBlock
 from ..sketched.refiners.lanczos import Lanczos
 from .stopping import RitzPairs, Verdict, assess_pairs
 
+STRIDE = 6
+"""Lanczos beats its forecasts, so it is assessed at least this often."""
+
 _BOUNDING_STEPS = 8  # By then the far end of the spectrum is known to within a few percent.
+
+
+def gaussian_start(A: Matrix, width: int, context: Context) -> Tensor:
+    """Orthonormal random rows. A sketch would lack the vectors of eigenvalues near zero."""
+    block = orthonormalize(context.gaussian(width, A.rows, A.dtype), context)[0]
+    return block.expand(A.batch, -1, -1).contiguous()
 
 
 class HermitianLanczos(Lanczos):
@@ -56,12 +66,15 @@ class HermitianLanczos(Lanczos):
 
     def assess(self) -> Verdict:
         values, residuals, norm = self.pairs()
-        found = self._steps_to_find(self._weights[:, : self.goal.rank])
-        degrees = torch.zeros_like(values[:, : self.goal.rank]) + self.steps - found
-        numbers = [scores(values, self.which), residuals, degrees, norm, self.far_end()]
+        numbers = [scores(values, self.which), residuals, self.degrees(), norm, self.far_end()]
         is_two_sided, unit = self.which == "magnitude", self.A.eps or torch.finfo(norm.dtype).eps
         sizes = self.width, self.A.rows, self._randomness, unit, is_two_sided, self.is_exact
         return assess_pairs(RitzPairs(*self.context.read(numbers), *sizes), self.goal)
+
+    def degrees(self) -> Tensor:
+        """Those of `RitzPairs`, for the last `pairs`."""
+        kept = self._weights[:, : self.goal.rank]
+        return torch.full_like(kept.real[..., 0], self.steps) - self._steps_to_find(kept)
 
     def far_end(self) -> Tensor:
         """`(batch, 1)`: the lowest score of any Ritz value so far, or 0 for `"magnitude"`."""

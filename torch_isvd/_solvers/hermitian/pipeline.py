@@ -13,7 +13,7 @@ from ..._linalg.context import Context
 from ..._linalg.extremes import Which
 from ..._matrices.base import Matrix
 from ..._matrices.dense import Dense
-from ..._matrices.hermitian import dense_hermitian
+from ..._matrices.hermitian import dense_hermitian, exactly_hermitian
 from ..._planning.attempt import Attempt, Route
 from ..._planning.hermitian import hermitian_attempts
 from ..._planning.memory import chunk_size, device_memory, working_bytes
@@ -22,12 +22,12 @@ from ..._planning.problem import Problem, dense_problem, problem_of
 from ..sketched.refine import Limits
 from ..solution import Solution, joined
 from .finish import finish
+from .lanczos import STRIDE
 from .solvers import EigenCall, by_eigh, by_lanczos
 
 # The small end of a Laplacian's spectrum can take thousands of steps, since its gaps are so narrow
 # beside ‖A‖. Past this many, the result is returned with a warning.
 _MAX_STEPS = 5000
-_STRIDE = 6  # Lanczos beats its forecasts, so it is assessed at least this often.
 
 
 def solve_dense(
@@ -73,7 +73,7 @@ def _make_attempt(
     attempt, which = attempts[0], call.which
     if not attempt.route.is_direct:
         fallback = next((x.cost for x in attempts if x.route.is_direct), math.inf) / A.batch
-        found, taken = by_lanczos(A, attempt, call, init, Limits(steps, fallback, _STRIDE))
+        found, taken = by_lanczos(A, attempt, call, init, Limits(steps, fallback, STRIDE))
         solution = finish(A, found, which, call.goal(A))
         counts = torch.full((A.batch,), taken, device=A.device)
         return solution._replace(refinement_steps=counts)
@@ -82,7 +82,7 @@ def _make_attempt(
     if in_double:  # It takes as many matrices at once as fit.
         working = working_bytes(attempt, problem_of(A), call.options.rank, 1)
         size = _limit(call.options, A.device) // working
-    groups = (A.select(part) for part in slices(A.batch, size))
+    groups = (exactly_hermitian(A.select(part)) for part in slices(A.batch, size))
     goal = call.goal(A)
     return joined([finish(x, by_eigh(x, call, in_double=in_double), which, goal) for x in groups])
 

@@ -22,7 +22,7 @@ from ..sketched.refine import Limits, refine_until
 from ..sketched.refiners.base import StartingBlock
 from ..sketched.solve import make_sketcher
 from .finish import Found
-from .lanczos import HermitianLanczos
+from .lanczos import HermitianLanczos, gaussian_start
 
 _WARM_RANDOMNESS = 0.01  # Added to a warm start, so that it still finds what `init` lacks.
 _SHIFT_STEPS = 6  # Lanczos steps that find the far end of the spectrum to about a tenth.
@@ -90,11 +90,9 @@ def _random_start(A: Scaled, attempt: Attempt, call: EigenCall) -> Tensor:
     """Orthonormal rows: Gaussian ones or, if the options ask for sketches, their average."""
     options, context = call.options, call.context
     if options._replace(oversample=None, refine=None).is_automatic and not options.is_paper:
-        block = orthonormalize(context.gaussian(attempt.width, A.rows, A.dtype), context)[0]
-        return block.expand(A.batch, -1, -1).contiguous()
+        return gaussian_start(A, attempt.width, context)
     # A sketch finds the values of largest magnitude, so the far end is moved to zero first.
-    row = orthonormalize(context.gaussian(1, A.rows, A.dtype), context)[0]
-    start = StartingBlock(row.expand(A.batch, -1, -1).contiguous(), 1, None)
+    start = StartingBlock(gaussian_start(A, 1, context), 1, None)
     sizes = attempt._replace(steps=_SHIFT_STEPS, capacity=_SHIFT_STEPS)
     brief = HermitianLanczos(A, start, Goal(1), context, sizes, call.which)
     brief.advance(_SHIFT_STEPS)

@@ -17,8 +17,8 @@ VALUE_ROUNDING = 3
 """A value may be off by this many rounding errors of ‖A‖. The promise is ten."""
 
 _NOISE = 2  # Residuals of this many rounding errors of ‖A‖ count as zero.
-_TIE_ROUNDING = 30  # Copies of one value come out up to this many rounding errors of ‖A‖ apart.
-_TIED = 1e-5  # A run whose spread is this share of its height above the cut is taken for a tie.
+TIE_ROUNDING = 30  # Copies of one value come out up to this many rounding errors of ‖A‖ apart.
+TIED = 1e-5  # A run whose spread is this share of its height above the cut is taken for a tie.
 _HIDDEN = 0.01  # A hidden value matters if it is above a kept one by this share of it.
 _UNPROMISED_GAP = 0.1  # Where the span is not promised, vectors still resolve this share of ‖A‖.
 _FAR_MARGIN = 1.05  # The spectrum may be this much wider than the Ritz values show.
@@ -139,12 +139,12 @@ def _crowding(
     kept: Array, residuals: Array, margins: Array, pairs: RitzPairs
 ) -> tuple[Array, Array]:
     """The shortfall of each run that nearly fills a block, and which matrices have a tied run."""
-    xp, run, noise = namespace(kept), run_length(pairs.width), _TIE_ROUNDING * pairs.rounding
+    xp, run, noise = namespace(kept), run_length(pairs.width), TIE_ROUNDING * pairs.rounding
     first, last = kept[:, : 1 - run], kept[:, run - 1 :]
     height = first - kept[:, -1:]
     matters = height > xp.minimum(margins[:, -1:], LEAST_GAP + noise)
     spread, worst = (first - last - noise).clip(min=0), xp.amax(windows(residuals, run), axis=2)
-    level = _TIED * height
+    level = TIED * height
     is_tied = matters & (spread <= level) & (worst <= level + noise)
     shortfall = worst / (RESOLVED * xp.maximum(spread, level))
     return xp.where(matters, shortfall, 0), is_tied.any(1)

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from ...._linalg.blocks import LONG_SUM, eps, row_norms, slices
 from ...._linalg.context import Context
-from ...._linalg.orthonormal import extend
+from ...._linalg.orthonormal import KEPT, extend
 from ...._linalg.products import combine, multiply, project_out, subtract
 from ...._linalg.small import Eigenproblem
 from ...._matrices.base import Scaled
@@ -20,6 +20,9 @@ from ...accuracy.goal import Goal
 from ...accuracy.stopping import Estimate
 from .base import Refiner, StartingBlock, ritz_pairs
 
+# One pass hands the basis's own loss of orthogonality on to the new rows, in proportion to what it
+# takes out of them. Rows that lose more than a trace get another, so that the loss cannot grow.
+_KEPT_IN_ONE_PASS = 0.999
 _SPARE_STEPS = 2  # Room is made for this many more than are expected, and doubled if need be.
 
 
@@ -79,7 +82,8 @@ class Lanczos(Refiner):
                 break
             block = self._remainder[:, : self.A.rows - self.size]
             if self.size > 0:
-                block = extend(block, self.basis, self.context)
+                least_kept = _KEPT_IN_ONE_PASS if self.has_three_terms else KEPT
+                block = extend(block, self.basis, self.context, least_kept)
             if self.size + block.shape[1] > self.capacity:
                 self._restart(block.shape[1])
             self._remainder = self._add(block)
