@@ -261,6 +261,7 @@ def test_model_with_a_cache_deep_inside_is_refitted():
     config = hf.LlavaConfig(text_config=text, vision_config=vision, image_token_index=59)
     ids = torch.cat([torch.full((4, 4), 59), torch.randint(3, 59, (4, 12))], 1)
     batch = {"input_ids": ids, "pixel_values": torch.randn(4, 3, 8, 8)}
+    batch["attention_mask"] = (torch.arange(16) < torch.tensor([[16], [9], [12], [16]])).long()
     model = hf.LlavaForConditionalGeneration(config)
     before, after = compress(model, ratio=0.5, calibration=[batch] * 3, refit=2).refit_errors
     assert after < before

@@ -153,7 +153,8 @@ class Refit:
                     factor.invert(in_bfloat16=self._fast_device is not None)
             for done, examples in enumerate(progress(passes, stage.description)):
                 for step, example in enumerate(shuffler.sample(examples, len(examples))):
-                    with bfloat16_products(self._fast_device):
+                    # The first step sets the length of all others from a small change in the error.
+                    with bfloat16_products(self._fast_device if done or step else None):
                         stage.step(example, 1 - (done + step / len(examples)) / len(passes))
                 error = self._held_out_error()
                 with torch.no_grad():
