@@ -1,4 +1,4 @@
-"""`ieigh` and `isvd` against SciPy's `eigsh` on a graph, and `ieigh` against `torch.linalg.eigh`."""
+"""`ieigh` and `isvd` against SciPy's `eigsh` on a graph, and `ieigh` against PyTorch's `eigh`."""
 
 import argparse
 from collections.abc import Callable, Iterator

@@ -8,7 +8,7 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 from testkit.matrices import randn
-from torch_isvd import ConvergenceWarning, Product, WenYin, ieigh
+from torch_isvd import ConvergenceWarning, Operator, Product, WenYin, ieigh
 
 from .reference import ENDS, KINDS, check_pairs, exact, pair_loss
 
@@ -79,6 +79,20 @@ def test_one_wrong_entry_is_refused_and_rounding_is_not(kind):
     A[3, 7] += 5
     with pytest.raises(ValueError, match="must be Hermitian"):
         KINDS[kind](A, 2)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_an_operator_with_a_large_diagonal_is_tested_too(dtype):
+    diagonal = torch.ones(20_000, 1, dtype=dtype)
+    diagonal[0] = 4
+
+    def decompose(below):
+        apply = lambda X: diagonal * X + 0.2 * X.roll(1, 0) + below * X.roll(-1, 0)  # noqa: E731
+        return ieigh(Operator((20_000, 20_000), apply, apply, dtype=dtype), 1)
+
+    assert decompose(0.2).eigenvalues.item() == pytest.approx(4.027, rel=0.01)
+    with pytest.raises(ValueError, match="must be Hermitian"):
+        decompose(0.0)
 
 
 def test_bad_arguments():

@@ -15,7 +15,7 @@ from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, 
 
 from testkit.contract import CASES, check_factors, check_gradients, check_values
 from testkit.matrices import decaying, exact_svd, gradient, product, randn
-from torch_isvd import isvd, isvd_ex, isvdvals, low_rank
+from torch_isvd import ieigh, isvd, isvd_ex, isvdvals, low_rank
 from torch_isvd._op import autograd
 from torch_isvd._planning import memory
 from torch_isvd.nn import ISVD, LowRankProjection, constrain_rank
@@ -41,6 +41,19 @@ def contract(mesh):
             check_values(case, decompose, shape=(41, 53))
         for case in list(CASES)[index::3]:
             check_gradients(case, decompose, shape=(13, 17))
+
+
+def eigenpairs(mesh):
+    B, weights = randn(41, 41), randn(41, 41, seed=1)
+
+    def loss(values, V):
+        return values.sum() + (V @ V.mT * weights).sum()
+
+    exact = gradient(lambda B: loss(*(x[..., :3] for x in torch.linalg.eigh(B + B.mT))), B)
+    for placement in (Shard(0), Shard(1), Replicate()):
+        leaf = spread(B + B.mT, mesh, placement).requires_grad_()
+        loss(*whole(ieigh(leaf, 3, which="smallest", tol=1e-12))).backward()
+        torch.testing.assert_close(2 * leaf.grad.full_tensor(), exact)
 
 
 def batches_and_meshes(mesh):
@@ -186,7 +199,7 @@ if __name__ == "__main__":
     torch.manual_seed(int(os.environ["RANK"]))
     values = (contract, batches_and_meshes, fsdp_weight_with_an_empty_shard, traffic, data_parallel)
     errors = (bad_input, nan_in_one_replica, refusals, out_of_memory_on_one_process)
-    checks = (*values, *errors, unequal_memory)
+    checks = (*values, eigenpairs, *errors, unequal_memory)
     for check in [fsdp_over_tensor_parallel] if dist.get_world_size() == 4 else checks:
         check(init_device_mesh("cpu", (dist.get_world_size(),)))
     dist.barrier()

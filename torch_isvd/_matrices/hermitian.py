@@ -6,6 +6,7 @@ from torch import Tensor
 from .._linalg.blocks import eps, magnitude, row_norms, tiny
 from .._linalg.context import Context
 from .._linalg.products import multiply
+from .._linalg.small import to_double
 from .._support.precision import working_dtype
 from .base import Matrix, Wrapped
 from .dense import Dense
@@ -17,6 +18,7 @@ _INPUT_ROUNDING = 4  # Or this many rounding errors of the input's dtype, if tha
 _PROBED_SIDE = 256  # From here, two thin products cost less than reading A transposed.
 _DENSE_NOISE = 0.5  # Rounding parts `x A` from `x Aᴴ` by up to this many times √n rounding errors.
 _FORM_NOISE = 30  # It parts `X A Xᴴ` from its adjoint by up to this many.
+_LARGEST_ENTRY = 2  # Among a few Gaussian numbers, in standard deviations.
 _PROBES = 4  # Their 6 pairs measure an asymmetry to about a third.
 _POWER_STEPS = 3  # From A's largest row, they reach at least `n^(-1/8)` of its norm.
 _PROBE_SEED = -3  # No caller's seed is negative.
@@ -58,8 +60,12 @@ def implicit_hermitian(A: Matrix, input_eps: float) -> Matrix:
     A = A.adjoint() if isinstance(A, Sparse) and A.is_by_columns else A
     x = Context(_PROBE_SEED, A.device).gaussian(_PROBES, A.rows, A.dtype) / A.rows**0.5
     image = A.right(x)
-    form = multiply(image / magnitude(image, (1, 2)), x.mH.expand(A.batch, -1, -1))
-    asymmetry = _asymmetry(form, form.mH)
+    # In float32, the rounding of such long sums would look like asymmetry.
+    scaled = to_double(image / magnitude(image, (1, 2)))
+    form = scaled @ to_double(x).mH
+    # The diagonal of a definite matrix's form is √n times the rest, so it cannot be the measure.
+    size = _LARGEST_ENTRY * row_norms(scaled).amax(1).clamp_min(tiny(scaled)) / A.rows**0.5
+    asymmetry = (form - form.mH).abs().amax((1, 2)) / size
     if not A.anywhere(asymmetry > _FORM_NOISE * eps(x)):
         return A
     if isinstance(A, OperatorMatrix):

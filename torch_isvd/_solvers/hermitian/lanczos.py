@@ -9,7 +9,7 @@ that were kept count as the block before.
 import torch
 from torch import Tensor
 
-from ..._linalg.blocks import row_dots
+from ..._linalg.blocks import eps, row_dots
 from ..._linalg.context import Context
 from ..._linalg.extremes import Which, extreme_pairs, scores
 from ..._linalg.orthonormal import orthonormalize
@@ -67,9 +67,21 @@ class HermitianLanczos(Lanczos):
     def assess(self) -> Verdict:
         values, residuals, norm = self.pairs()
         numbers = [scores(values, self.which), residuals, self.degrees(), norm, self.far_end()]
-        is_two_sided, unit = self.which == "magnitude", self.A.eps or torch.finfo(norm.dtype).eps
-        sizes = self.width, self.A.rows, self._randomness, unit, is_two_sided, self.is_exact
-        return assess_pairs(RitzPairs(*self.context.read(numbers), *sizes), self.goal)
+        ordered, residuals, degrees, norm, far_end = self.context.read(numbers)
+        pairs = RitzPairs(
+            ordered,
+            residuals,
+            degrees,
+            norm,
+            far_end,
+            self.width,
+            self.A.rows,
+            self._randomness,
+            rounding=self.A.eps or eps(values),
+            is_two_sided=self.which == "magnitude",
+            is_exact=self.is_exact,
+        )
+        return assess_pairs(pairs, self.goal)
 
     def degrees(self) -> Tensor:
         """Those of `RitzPairs`, for the last `pairs`."""
