@@ -1,11 +1,14 @@
 """One function for each kernel: it checks the shapes, and allocates the results.
 
 The tensors must be ones that `library.takes`. All are `(batch, rows, columns)` unless noted.
+All but `solve_discarded` also serve those that `library.takes_any`, and the matrix A of a product
+may be any that `library.reads`. The blocks of a half-precision A are float32.
 """
 
 import torch
 from torch import Tensor
 
+from .._support.precision import working_dtype
 from . import cuts
 from .launching import run
 from .library import Kernel, has_tiles, lanes
@@ -15,26 +18,34 @@ SPLIT_ROUNDING = 2.0**-14
 
 JACOBI_SIDE = 8  # `SMALL_SIDE` in c/tuning.h.
 _BATCH_SIDE = 160  # Past this, a vector's worth of matrices leaves a small L2 cache.
+_COMPLEX_BATCH_SIDE = 112  # The same memory in complex numbers.
 _VECTOR_OVERHEAD = 200  # Bisection and inverse iteration cost about as much as this many more rows.
 _LONGEST_RUN = 4096  # The largest `RUN` in c/tuning.h.
+# `Entries` in c/job.h. One more than a complex dtype's number stands for its conjugate.
+_ENTRIES = {torch.bfloat16: 1, torch.float16: 2, torch.complex64: 3, torch.complex128: 3}
 
 
 def multiply(block: Tensor, A: Tensor) -> Tensor:
     """`block @ A`."""
-    batch, width, rows, columns = _product_sizes(block, A)
-    out, work = A.new_empty((batch, width, columns)), batch * width * rows * columns
-    parts = _multiply_parts(batch, width, rows, columns, A.itemsize)
-    run(Kernel.MULTIPLY, out, block, A, None, batch=batch, work=work, parts=parts)
-    return out
+    return _multiply(block, A, None)
 
 
 def subtract_product(first: Tensor, block: Tensor, A: Tensor) -> Tensor:
-    """`first - block @ A`."""
+    """`first - block @ A`, all in one dtype."""
+    fits = first.shape == (len(A), block.shape[1], A.shape[2]) and first.dtype == A.dtype
+    _require(fits, first, block, A)
+    return _multiply(block, _by_rows(A), _by_rows(first) if A.is_complex() else first)
+
+
+def _multiply(block: Tensor, A: Tensor, first: Tensor | None) -> Tensor:
     batch, width, rows, columns = _product_sizes(block, A)
-    _require(first.shape == (batch, width, columns), first, block, A)
-    out, work = A.new_empty(first.shape), batch * width * rows * columns
-    parts = _multiply_parts(batch, width, rows, columns, A.itemsize)
-    run(Kernel.MULTIPLY, out, block, _by_rows(A), first, batch=batch, work=work, parts=parts)
+    out = block.new_empty((batch, width, columns))
+    if A.is_complex():
+        block, width, rows = _by_rows(block), 2 * width, 2 * rows  # As the real product has them.
+    work = batch * width * rows * columns
+    parts = _multiply_parts(batch, width, rows, columns, block.dtype.to_real().itemsize)
+    scalars = (_entries(A),)
+    run(Kernel.MULTIPLY, out, block, A, first, batch=batch, work=work, parts=parts, scalars=scalars)
     return out
 
 
@@ -47,11 +58,15 @@ def multiply_twice(
     """
     batch, width, rows, columns = _product_sizes(block, A)
     _require(image is None or image.shape == (batch, width, columns), block, A)
-    work = 2 * batch * width * rows * columns
+    planes = 2 if A.is_complex() else 1
+    if planes == 2:
+        block = _by_rows(block)
+        _require(image is None or (image.stride(2) == 1 and not image.is_conj()), block, A)
+    work = 2 * batch * planes**2 * width * rows * columns
     kernel = Kernel.SPLIT_TWICE if is_split and has_tiles() else Kernel.MULTIPLY_TWICE
-    parts = _twice_parts(kernel, batch, width, rows, columns, A.itemsize)
-    out = A.new_empty((batch * parts, width, rows))
-    run(kernel, out, block, A, scale, image, batch=batch, work=work, parts=parts)
+    parts = _twice_parts(kernel, batch, planes * width, planes * rows, columns, scale.itemsize)
+    out, scalars = block.new_empty((batch * parts, width, rows)), (_entries(A),)
+    run(kernel, out, block, A, scale, image, batch=batch, work=work, parts=parts, scalars=scalars)
     return _summed(out, parts)
 
 
@@ -59,11 +74,16 @@ def gram(A: Tensor) -> Tensor:
     """`A @ Aᵀ`."""
     batch, rows, columns = A.shape
     _require(rows > 0, A)
-    work = batch * rows * rows * columns // 2
-    slices, block_side = cuts.gram_cut(batch, rows, columns, cuts.threads_for(work), A.itemsize)
-    out = A.new_empty((batch * slices, rows, rows))
-    parts = slices * cuts.gram_blocks(rows, block_side)
-    run(Kernel.GRAM, out, A, batch=batch, work=work, parts=parts, scalars=(block_side,))
+    dtype, planes = working_dtype(A.dtype), 2 if A.is_complex() else 1
+    side, itemsize = planes * rows, dtype.itemsize // planes
+    work = batch * side * side * columns // 2
+    slices, block_side = cuts.gram_cut(batch, side, columns, cuts.threads_for(work), itemsize)
+    out = A.new_empty((batch * slices, rows, rows), dtype=dtype)
+    parts, scalars = (
+        slices * cuts.gram_blocks(side, block_side),
+        (block_side // planes, _entries(A)),
+    )
+    run(Kernel.GRAM, out, A, batch=batch, work=work, parts=parts, scalars=scalars)
     return _summed(out, slices)
 
 
@@ -71,10 +91,12 @@ def orthonormalize(block: Tensor, *, overwrite: bool = False) -> tuple[Tensor, T
     """Orthonormal rows and a lower triangle whose product is `block`."""
     batch, width, length = block.shape
     _require(width <= length, block)
+    kernel, work = Kernel.ORTHONORMALIZE, 4 * batch * width * width * length
+    if block.is_complex():
+        kernel, work, block = Kernel.COMPLEX_ORTHONORMALIZE, 4 * work, _by_rows(block)
     basis = block if overwrite and block.is_contiguous() else block.new_empty(block.shape)
     factor = block.new_empty((batch, width, width))
-    work = 4 * batch * width * width * length
-    run(Kernel.ORTHONORMALIZE, basis, factor, block, batch=batch, work=work)
+    run(kernel, basis, factor, block, batch=batch, work=work)
     return basis, factor
 
 
@@ -82,8 +104,9 @@ def fix_signs(Uh: Tensor, Vh: Tensor) -> tuple[Tensor, Tensor]:
     """Contiguous `U, Vh` with the largest entry of each column of U positive. Overwrites both."""
     batch, rank, rows = Uh.shape
     _require(Vh.shape[:2] == (batch, rank), Uh, Vh)
-    U, Vh = Uh.new_empty((batch, rows, rank)), Vh.contiguous()
-    run(Kernel.FIX_SIGNS, U, Uh.contiguous(), Vh, batch=batch, work=16 * U.numel())
+    U, Vh = Uh.new_empty((batch, rows, rank)), Vh.contiguous().resolve_conj()
+    kernel = Kernel.FIX_PHASES if Uh.is_complex() else Kernel.FIX_SIGNS
+    run(kernel, U, Uh.contiguous().resolve_conj(), Vh, batch=batch, work=16 * U.numel())
     return U, Vh
 
 
@@ -94,7 +117,7 @@ def eigh(matrix: Tensor, count: int, spare: int = 0) -> tuple[Tensor, Tensor, bo
     """
     batch, side, _ = matrix.shape
     _require(matrix.shape[2] == side >= count > spare >= 0, matrix)
-    values = matrix.new_empty((batch, 1, count))
+    values = matrix.new_empty((batch, 1, count), dtype=matrix.dtype.to_real())
     vectors = matrix.new_empty((batch, count - spare, side))
     succeeded = _run_eigh(eigh_kernel(batch, side, matrix.dtype), values, matrix, vectors)
     return values.view(batch, count), vectors, succeeded
@@ -107,8 +130,9 @@ class ReducedEigh:
         batch, side, _ = matrix.shape
         _require(matrix.shape[2] == side > JACOBI_SIDE, matrix)
         self._matrix, self._kernel = _by_rows(matrix), eigh_kernel(batch, side, matrix.dtype)
-        self._values, self._known = matrix.new_empty((batch, 1, side)), 0
-        self._kept = _room_for_reductions(self._kernel, matrix)
+        self._values = matrix.new_empty((batch, 1, side), dtype=matrix.dtype.to_real())
+        self._known = 0
+        self._kept = _room_for_reductions(self._kernel, _interleaved(self._matrix))
 
     def values(self, count: int) -> Tensor:
         if count > self._known:
@@ -132,11 +156,12 @@ class ReducedEigh:
 
 def eigh_kernel(batch: int, side: int, dtype: torch.dtype) -> Kernel:
     """The quickest of the three eigensolvers."""
-    if side <= JACOBI_SIDE:
+    if side <= JACOBI_SIDE and not dtype.is_complex:
         return Kernel.SMALL_EIGH
     # One matrix at a time is several times the work, so more threads are no reason to choose it.
-    fills_lanes = 3 * batch >= 2 * lanes(dtype) * min(torch.get_num_threads(), 2)
-    return Kernel.BATCH_EIGH if fills_lanes and side <= _BATCH_SIDE else Kernel.EIGH
+    fills_lanes = 3 * batch >= 2 * lanes(dtype.to_real()) * min(torch.get_num_threads(), 2)
+    most = _COMPLEX_BATCH_SIDE if dtype.is_complex else _BATCH_SIDE
+    return Kernel.BATCH_EIGH if fills_lanes and side <= most else Kernel.EIGH
 
 
 def _run_eigh(
@@ -148,7 +173,11 @@ def _run_eigh(
     known: int = 0,
 ) -> bool:
     batch, side, _ = matrix.shape
-    matrix, work = _by_rows(matrix), _eigh_work(batch, side)
+    matrix, vectors = (
+        _interleaved(_by_rows(matrix)),
+        None if vectors is None else _interleaved(vectors),
+    )
+    work = _eigh_work(*matrix.shape)
     if kernel is Kernel.EIGH and cuts.is_staged(batch, side, cuts.threads_for(work)):
         kept = _room_for_reductions(kernel, matrix) if kept is None else kept
         return _run_eigh_in_stages(values, matrix, vectors, kept, known)
@@ -162,7 +191,7 @@ def _run_eigh_in_stages(
 ) -> bool:
     """`Kernel.EIGH` with several threads for each matrix: see c/eigen_stages.h."""
     batch, side, _ = matrix.shape
-    work = _eigh_work(batch, side)
+    work = _eigh_work(*matrix.shape)
     threads = cuts.threads_for(work)
 
     def run_stage(kernel: Kernel, count: int) -> bool:
@@ -184,8 +213,9 @@ def _run_eigh_in_stages(
     return succeeded
 
 
-def _eigh_work(batch: int, side: int) -> int:
-    return batch * side * side * (side + _VECTOR_OVERHEAD)
+def _eigh_work(batch: int, side: int, length: int) -> int:
+    """The `length` of a row in real numbers is twice the side if the matrix is complex."""
+    return batch * length * length * (side + _VECTOR_OVERHEAD)
 
 
 def _reduction_entries(kernel: Kernel, side: int) -> int:
@@ -194,9 +224,10 @@ def _reduction_entries(kernel: Kernel, side: int) -> int:
 
 
 def _room_for_reductions(kernel: Kernel, matrix: Tensor) -> Tensor:
-    batch, side, _ = matrix.shape
+    batch, side, length = matrix.shape
+    entries = length // side * _reduction_entries(kernel, side)
     idle_lanes = -batch % lanes(matrix.dtype) if kernel is Kernel.BATCH_EIGH else 0
-    return matrix.new_empty((batch + idle_lanes, 1, _reduction_entries(kernel, side)))[:batch]
+    return matrix.new_empty((batch + idle_lanes, 1, entries))[:batch]
 
 
 def solve_shifted(
@@ -207,9 +238,11 @@ def solve_shifted(
     fits = matrix.shape == (batch, side, side) and shifts.shape == margins.shape == (batch, width)
     _require(fits and growth > 1, matrix, block, shifts, margins)
     block, shifts = (x.clone(memory_format=torch.contiguous_format) for x in (block, shifts))
-    operands = (block, shifts[:, None], margins.contiguous()[:, None], _by_rows(matrix))
-    work = _eigh_work(batch, side)
-    run(Kernel.SOLVE_SHIFTED, *operands, batch=batch, work=work, scalars=(growth,))
+    kernel = Kernel.HERMITIAN_SOLVE_SHIFTED if matrix.is_complex() else Kernel.SOLVE_SHIFTED
+    matrix = _interleaved(_by_rows(matrix))
+    operands = (_interleaved(block), shifts[:, None], margins.contiguous()[:, None], matrix)
+    work = _eigh_work(*matrix.shape)
+    run(kernel, *operands, batch=batch, work=work, scalars=(growth,))
     return block, shifts
 
 
@@ -248,11 +281,14 @@ def scratch_bytes(
     given. It leaves out the kernels' results, and what a `ReducedEigh` keeps between its calls.
     """
     side = width if side is None else side
+    # A complex product is a real one of twice the sizes. Counting that one's numbers as complex
+    # entries leaves as much again for the real blocks and panels.
+    planes, itemsize = 2 if dtype.is_complex else 1, dtype.to_real().itemsize
     entries = max(
-        _product_scratch(batch, width, rows, columns, dtype.itemsize),
-        _product_scratch(batch, width, columns, rows, dtype.itemsize),
-        _gram_scratch(batch, side, rows, dtype.itemsize),
-        _gram_scratch(batch, side, columns, dtype.itemsize),
+        _product_scratch(batch, planes * width, planes * rows, columns, itemsize),
+        _product_scratch(batch, planes * width, planes * columns, rows, itemsize),
+        _gram_scratch(batch, planes * side, rows, itemsize),
+        _gram_scratch(batch, planes * side, columns, itemsize),
         _eigh_scratch(batch, side, dtype),
     )
     return entries * dtype.itemsize
@@ -283,7 +319,11 @@ def _gram_scratch(batch: int, side: int, columns: int, itemsize: int) -> int:
 
 
 def _eigh_scratch(batch: int, side: int, dtype: torch.dtype) -> int:
-    threads, count = cuts.threads_for(_eigh_work(batch, side)), lanes(dtype)
+    planes = 2 if dtype.is_complex else 1
+    threads, count = (
+        cuts.threads_for(_eigh_work(batch, side, planes * side)),
+        lanes(dtype.to_real()),
+    )
     kernel = eigh_kernel(batch, side, dtype)
     square, columns = _reduction_entries(Kernel.EIGH, side), (side + 33) * (4 * count + 3)
     whole = 3 * square + columns  # The matrix, its reduction and the starting vectors.
@@ -308,7 +348,17 @@ def _require(condition: bool, *tensors: Tensor) -> None:
 
 
 def _by_rows(matrix: Tensor) -> Tensor:
-    return matrix if matrix.stride(2) == 1 else matrix.contiguous()
+    """With contiguous rows, and with its values in its memory."""
+    return (matrix if matrix.stride(2) == 1 else matrix.contiguous()).resolve_conj()
+
+
+def _interleaved(matrix: Tensor) -> Tensor:
+    """Contiguous complex rows as real rows of twice the length."""
+    return torch.view_as_real(matrix).flatten(2) if matrix.is_complex() else matrix
+
+
+def _entries(A: Tensor) -> int:
+    return _ENTRIES.get(A.dtype, 0) + A.is_conj()
 
 
 def _multiply_parts(batch: int, width: int, rows: int, columns: int, itemsize: int) -> int:

@@ -13,6 +13,7 @@ from .loading import Kernel, load
 
 _OUT_OF_MEMORY, _SOME_FAILED = 1, 2
 _ABSENT = (0,) * 6
+_DOUBLES = (torch.float64, torch.complex128)
 
 
 class Chain:
@@ -74,7 +75,7 @@ def run(
         fields += (tensor.data_ptr(), rows, columns, batch_step, row_step, step)
     grain, workers = grain if chain is None else chain.grain, cuts.threads_for(work)
     threads = max(torch.get_num_threads(), workers)
-    header = (kernel, first.dtype is torch.float64, threads, workers, batch, parts, grain)
+    header = (kernel, first.dtype in _DOUBLES, threads, workers, batch, parts, grain)
     job = _layout(kernel, len(tensors), len(scalars)).pack(*header, *fields, *scalars)
     if chain is None:
         return start([job], tensors)

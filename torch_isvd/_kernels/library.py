@@ -15,20 +15,24 @@ __all__ = [
     "has_tiles",
     "lanes",
     "load",
+    "reads",
     "serves",
     "takes",
+    "takes_any",
 ]
 
 _DTYPES = (torch.float32, torch.float64)
+_WITH_COMPLEX = (*_DTYPES, torch.complex64, torch.complex128)
+_WITH_HALVES = (*_WITH_COMPLEX, torch.bfloat16, torch.float16)
 _INSTRUCTIONS = {16: "portable", 32: "AVX2", 64: "AVX-512"}
 
 
 def serves(dtype: torch.dtype, device: torch.device) -> bool:
     """Whether the kernels are in use for tensors of this kind."""
-    return dtype in _DTYPES and device.type == "cpu" and _is_on()
+    return dtype in _WITH_COMPLEX and device.type == "cpu" and _is_on()
 
 
-def takes(*tensors: Tensor) -> bool:
+def takes(*tensors: Tensor, dtypes: tuple[torch.dtype, ...] = _DTYPES) -> bool:
     """Whether the kernels may read these tensors' memory as their values."""
     dtype = tensors[0].dtype
     for tensor in tensors:
@@ -36,7 +40,20 @@ def takes(*tensors: Tensor) -> bool:
             return False
         if type(tensor) is not Tensor or not tensor.data_ptr():
             return False
-    return dtype in _DTYPES and _is_on()
+    return dtype in dtypes and _is_on()
+
+
+def takes_any(*tensors: Tensor) -> bool:
+    """`takes` for the calls that also serve complex tensors, lazily conjugated or not."""
+    return takes(*tensors, dtypes=_WITH_COMPLEX)
+
+
+def reads(A: Tensor) -> bool:
+    """Whether the products can read a `(batch, rows, columns)` matrix where it is.
+
+    One that is complex or in half precision must have contiguous rows or columns.
+    """
+    return takes(A, dtypes=_WITH_HALVES) and (A.dtype in _DTYPES or 1 in A.stride()[1:])
 
 
 def _is_on() -> bool:

@@ -64,7 +64,7 @@ def normalize(block: Tensor, context: Context) -> tuple[Tensor, Tensor]:
     """
     if _suits_kernel(block) and block.shape[1] <= _ROW_BY_ROW:
         basis, factor = calls.orthonormalize(block, overwrite=True)
-        return basis, factor.diagonal(dim1=1, dim2=2)
+        return basis, factor.diagonal(dim1=1, dim2=2).real
     return _torch_normalize(block, context)
 
 
@@ -121,8 +121,9 @@ def extend(block: Tensor, basis: Tensor, context: Context, least_kept: float = K
 
 def _suits_kernel(block: Tensor) -> bool:
     batch, width, length = block.shape
+    length *= 4 if block.is_complex() else 1  # The real block has twice the rows and columns.
     is_small = width * length <= _KERNEL_ENTRIES and width**2 * length <= batch * _KERNEL_WORK
-    return is_small and library.takes(block)
+    return is_small and library.takes_any(block)
 
 
 def _unguarded_pass(block: Tensor, breakdowns: list[Tensor]) -> tuple[Tensor, Tensor]:

@@ -24,7 +24,7 @@ def fix_phases(Uh: Tensor, Vh: Tensor) -> tuple[Tensor, Tensor]:
 
 def fix_phases_in_place(Uh: Tensor, Vh: Tensor) -> tuple[Tensor, Tensor]:
     """`fix_phases` with no derivative, for `(b, k, ·)` blocks that may be overwritten."""
-    if library.takes(Uh, Vh):
+    if library.takes_any(Uh, Vh):
         return calls.fix_signs(Uh, Vh)
     if Uh.shape[2] > _SHORT_ROW and not (Uh.is_complex() or devices.is_accelerator(Uh.device)):
         # On a CPU, `amax` is vectorised and `argmax` is not. Only a tie needs the index.

@@ -16,6 +16,8 @@ from .blocks import LONG_SUM, is_column_major
 # Past these sizes BLAS runs at full speed, and blocks its work for the caches better.
 _KERNEL_WIDTH = 96
 _KERNEL_SIDE = 1024
+_COMPLEX_KERNEL_WIDTH = 96  # The real product has twice these rows, but is still read only once.
+_COMPLEX_KERNEL_SIDE = _KERNEL_SIDE // 2  # The real Gram matrix has twice the side.
 
 SKINNY_SUM = 1024
 """The most terms in one sum of a skinny product, which BLAS adds one by one."""
@@ -30,7 +32,7 @@ def multiply(block: Tensor, A: Tensor) -> Tensor:
     """`block @ A`."""
     if A.shape[1] > LONG_SUM:
         return _in_panels(A.shape[1], lambda part: multiply(block[..., part], A[:, part]))
-    if _suits_kernel(block, A):
+    if suits_kernel(block, A):
         return calls.multiply(block, A)
     return _torch_multiply(block, A)
 
@@ -67,8 +69,7 @@ def multiply_twice(
             A.shape[2],
             lambda x: multiply_twice(block, A[..., x], scale, _part(image, (..., x)), is_split),
         )
-    operands = (A, scale) if image is None else (A, scale, image)
-    if _suits_kernel(block, A) and A.shape[1] <= LONG_SUM and library.takes(*operands):
+    if suits_kernel(block, A) and A.shape[1] <= LONG_SUM and _suit_twice(block, scale, image):
         return calls.multiply_twice(block, A, scale, image, is_split)
     count = _LARGE // (A.shape[1] * A.shape[2])
     if 1 < count < A.shape[0] // 2 and not devices.is_accelerator(A.device):
@@ -81,6 +82,14 @@ def multiply_twice(
     return multiply(between, A.mH).div_(scale)
 
 
+def _suit_twice(block: Tensor, scale: Tensor, image: Tensor | None) -> bool:
+    if image is not None:
+        is_plain = not image.is_complex() or (image.stride(2) == 1 and not image.is_conj())
+        if not (is_plain and library.takes_any(block, image)):
+            return False
+    return scale.dtype == block.dtype.to_real() and library.takes(scale)
+
+
 def _part(tensor: Tensor | None, where: Any) -> Tensor | None:
     return None if tensor is None else tensor[where]
 
@@ -89,14 +98,14 @@ def combine(weights: Tensor, block: Tensor) -> Tensor:
     """`weights @ block` in the layout of `block`, so that no product pays for a transpose."""
     if is_column_major(block):
         return multiply(block.mT, weights.mT).mT
-    return calls.multiply(weights, block) if _suits_kernel(weights, block) else weights @ block
+    return calls.multiply(weights, block) if suits_kernel(weights, block) else weights @ block
 
 
 def subtract(block: Tensor, weights: Tensor, basis: Tensor) -> Tensor:
     """`block - weights @ basis` in one pass."""
     if is_column_major(block):
         return subtract(block.mT, basis.mT, weights.mT).mT
-    if _suits_kernel(weights, basis) and library.takes(block, basis):
+    if suits_kernel(weights, basis) and library.takes_any(block, basis):
         return calls.subtract_product(block, weights, basis)
     return torch.baddbmm(block, weights, basis, alpha=-1)
 
@@ -108,10 +117,10 @@ def project_out(block: Tensor, basis: Tensor) -> Tensor:
 
 def gram(block: Tensor) -> Tensor:
     """`block @ blockᴴ`, computing only one of each pair of large off-diagonal tiles."""
-    _, rows, length = block.shape
+    length = block.shape[2]
     if length > LONG_SUM:
         return _in_panels(length, lambda part: gram(block[..., part]))
-    if rows <= _KERNEL_SIDE and library.takes(block):
+    if suits_gram_kernel(block):
         return calls.gram(block)
     return _torch_gram(block)
 
@@ -130,11 +139,20 @@ def _torch_gram(block: Tensor) -> Tensor:
 
 def is_skinny(rows: int, columns: int, operand: Tensor) -> bool:
     """Whether a product with so small a result goes to the unblocked loops of a CPU's BLAS."""
-    return max(rows, columns) < _NARROW and operand.is_cpu and not library.takes(operand)
+    return max(rows, columns) < _NARROW and operand.is_cpu and not library.reads(operand)
 
 
-def _suits_kernel(block: Tensor, A: Tensor) -> bool:
-    return block.shape[1] <= _KERNEL_WIDTH and library.takes(block, A)
+def suits_kernel(block: Tensor, A: Tensor) -> bool:
+    """Whether a kernel takes `block @ A`. Only then may A be in half precision."""
+    most = _COMPLEX_KERNEL_WIDTH if A.is_complex() else _KERNEL_WIDTH
+    is_matched = block.dtype is (torch.float32 if A.itemsize == 2 else A.dtype)
+    return block.shape[1] <= most and is_matched and library.takes_any(block) and library.reads(A)
+
+
+def suits_gram_kernel(A: Tensor) -> bool:
+    """The same for `gram`."""
+    most = _COMPLEX_KERNEL_SIDE if A.is_complex() else _KERNEL_SIDE
+    return A.shape[1] <= most and library.reads(A)
 
 
 def _in_panels(length: int, partial: Callable[[slice], Tensor], step: int = LONG_SUM) -> Tensor:

@@ -18,7 +18,8 @@ def solve_shifted(
     Until a shift exceeds all of G's eigenvalues by its margin, it is multiplied by `growth`.
     """
     batch, side, _ = G.shape
-    if kernel_pays(batch, side, block.shape[1]) and library.takes(G, block, shifts, margins):
+    is_taken = library.takes_any(G, block) and library.takes(shifts, margins)
+    if is_taken and shifts.dtype == G.dtype.to_real() and kernel_pays(batch, side, block.shape[1]):
         return calls.solve_shifted(G, block, shifts, margins, growth)
     return solve_in_eigenbasis(*torch_eigh(G, side), block, shifts, margins, growth)
 

@@ -53,7 +53,7 @@ def eigh(
     """
     batch, side, _ = matrix.shape
     count = side if count is None else count
-    if not (kernel_pays(batch, side, count) and library.takes(matrix)):
+    if not (kernel_pays(batch, side, count) and library.takes_any(matrix)):
         values, vectors = torch_eigh(matrix, count, is_guarded=is_guarded)
         return values, vectors[:, :-spare] if spare else vectors
     return _rescued(matrix, *calls.eigh(matrix, count, spare))
@@ -70,7 +70,7 @@ class Eigenproblem:
     def values(self, count: int) -> Tensor:
         batch, side, _ = self._matrix.shape
         pays = side > calls.JACOBI_SIDE and kernel_pays(batch, side, self._guess)
-        if pays and library.takes(self._matrix):
+        if pays and library.takes_any(self._matrix):
             self._reduced = self._reduced or calls.ReducedEigh(self._matrix)
             return self._reduced.values(count)
         self._whole = self._whole or eigh(self._matrix)

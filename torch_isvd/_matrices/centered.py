@@ -64,9 +64,7 @@ class Centered(ImplicitMatrix):
     def left(self, block: Tensor) -> Tensor:
         block = _centered(block, -1)
         # What rounding leaves of the block's mean still counts when μ is large.
-        product = torch.addcmul(
-            self.inner.left(block), block.sum(-1, keepdim=True), self.mean, value=-1
-        )
+        product = self.inner.left(block).addcmul_(block.sum(-1, keepdim=True), self.mean, value=-1)
         if self._copied is not None:
             product[..., self._index] = block @ self._copied.mH
         return product
@@ -77,7 +75,9 @@ class Centered(ImplicitMatrix):
         else:
             product = self.inner.right(block.index_fill(-1, self._index, 0))
             product = product + block[..., self._index] @ self._copied
-        return _centered(_centered(product, -1), -1)  # Twice, for the first mean's rounding error.
+        for _ in range(2):  # The second takes out the first mean's rounding error.
+            product.sub_(product.mean(-1, keepdim=True))
+        return product
 
     def leaves(self, U: Tensor, V: Tensor) -> tuple[Tensor, ...]:
         return self.inner.leaves(_centered(U, -2), V)

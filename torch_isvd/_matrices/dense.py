@@ -1,19 +1,27 @@
 """Strided tensors, multiplied without a copy of anything large."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from .._linalg.blocks import is_column_major, magnitude
-from .._linalg.products import gram, multiply, multiply_twice, plain_multiply
+from .._linalg.products import (
+    gram,
+    multiply,
+    multiply_twice,
+    plain_multiply,
+    suits_gram_kernel,
+    suits_kernel,
+)
 from .._support import devices
 from .._support.precision import working_dtype
 from .base import Matrix
 from .means import dense_means
 
 # Input that BLAS cannot read as it is gets converted: whole if it has at most the first number of
-# entries, and else in panels of the second. A CPU's stay in its cache; an accelerator's are few.
+# entries, and else in panels of the second, unless a kernel widens it as it reads.
+# A CPU's stay in its cache; an accelerator's are few.
 _CPU_COPIES = (2**21, 2**19)
 _ACCELERATOR_COPIES = (2**27, 2**26)
 
@@ -30,6 +38,7 @@ class Dense(Matrix):
         self._ready = not offsets and tensor.dtype == self.dtype and _suits_blas(tensor)
         if not self._ready and rows * columns <= self._copy_limits()[0]:
             self._tensor, self._offsets, self._ready = self.to_tensor(), (), True
+        self._is_half = self._tensor.itemsize == 2 and not offsets and _suits_blas(tensor)
 
     @property
     def is_row_major(self) -> bool:
@@ -57,24 +66,36 @@ class Dense(Matrix):
         return Dense(self._tensor.mH, tuple(offset.mH for offset in self._offsets))
 
     def left(self, block: Tensor) -> Tensor:
-        if self._ready:
+        if self._is_read_in_place(block):
             return multiply(block, self._tensor)
+        return self._left_in_panels(multiply, block)
+
+    def _is_read_in_place(self, block: Tensor) -> bool:
+        return self._ready or (self._is_half and suits_kernel(block, self._tensor))
+
+    def _left_in_panels(self, product: Callable[[Tensor, Tensor], Tensor], block: Tensor) -> Tensor:
         result = block.new_zeros(self.batch, block.shape[1], self.columns)
         for rows, columns, panel in self._panels(by_columns=not self.is_row_major):
-            result[..., columns] += multiply(block[..., rows], panel)
+            result[..., columns] += product(block[..., rows].expand(self.batch, -1, -1), panel)
         return result
 
     def right(self, block: Tensor) -> Tensor:
         return multiply(block, self._tensor.mH) if self._ready else self.adjoint().left(block)
 
     def plain_left(self, block: Tensor) -> Tensor:
-        return plain_multiply(block, self._tensor) if self._ready else self.left(block)
+        if self._ready:
+            return plain_multiply(block, self._tensor)
+        return self._left_in_panels(plain_multiply, block)
 
     def plain_right(self, block: Tensor) -> Tensor:
-        return plain_multiply(block, self._tensor.mH) if self._ready else self.right(block)
+        return (
+            plain_multiply(block, self._tensor.mH)
+            if self._ready
+            else self.adjoint().plain_left(block)
+        )
 
     def squared(self, block: Tensor, scale: Tensor, image: Tensor | None = None) -> Tensor:
-        if self._ready:
+        if self._is_read_in_place(block):
             return self._multiply_twice(block, self._tensor, scale, image)
         total = block.new_zeros(self.batch, block.shape[1], self.rows)
         for _, columns, panel in self._panels(by_columns=True):
@@ -93,7 +114,7 @@ class Dense(Matrix):
     def gram(self, dtype: torch.dtype | None = None) -> Tensor:
         """`A Aᴴ`, in a wider `dtype` if given."""
         is_large = self.rows * self.columns > self._copy_limits()[0]
-        if self._ready and dtype is None:
+        if dtype is None and (self._ready or (self._is_half and suits_gram_kernel(self._tensor))):
             return gram(self._tensor)
         panels = (
             (x for _, _, x in self._panels(by_columns=True)) if is_large else iter([self._tensor])

@@ -7,7 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._kernels import library
+from .._kernels.sparse import CompressedRows
 from .._support.precision import working_dtype
+from .._support.torch_private import uncoalesced_indices
 from .base import ImplicitMatrix, gradient_factors
 from .operator import Operator
 from .symmetry import equals_adjoint
@@ -33,32 +36,24 @@ class Sparse(ImplicitMatrix):
         shape = (tensor.shape[:-2].numel(), tensor.shape[-2], tensor.shape[-1])
         super().__init__(shape, working_dtype(tensor.dtype), tensor.device)
         self._tensor, self._stored = tensor, _canonical(tensor)
-        # A copy: views of compressed values cannot be conjugated.
-        values = self._stored.values().to(self.dtype, copy=self.dtype.is_complex).flatten()
-        rows, columns = _coordinates(self._stored)
-        size = (self.batch * self.rows, self.batch * self.columns)
         self.is_by_columns = tensor.layout == torch.sparse_csc and not _stores_blocks(tensor)
         """Whether it is Aᴴ that is held, so that `left` needs no copy, and `right` does."""
-        if _stores_blocks(tensor):
-            order = (rows * self.columns + columns % max(self.columns, 1)).argsort()
-            rows, columns, values = rows[order], columns[order], values[order]
-        elif self.is_by_columns:
-            rows, columns, values, size = columns, rows, values.conj(), size[::-1]
-        index = _index_dtype(*size, len(values))
-        self._held = _compressed(rows.to(index), columns.to(index), values, size)
+        self._held = self._in_compressed_rows()
         self._other: list[Tensor] | None = None
+        self._kernel_held = CompressedRows.of(self._held)
+        self._kernel_other: CompressedRows | None = None
 
     def left(self, block: Tensor) -> Tensor:
-        return self._multiply(self._panels(is_held=self.is_by_columns), block)
+        return self._multiply(block, is_held=self.is_by_columns)
 
     def right(self, block: Tensor) -> Tensor:
-        return self._multiply(self._panels(is_held=not self.is_by_columns), block)
+        return self._multiply(block, is_held=not self.is_by_columns)
 
     def drop_adjoint_if_hermitian(self) -> bool:
         """Whether every matrix equals its adjoint exactly. If so, one copy serves both products."""
         is_hermitian = self.rows == self.columns and equals_adjoint(self._held)
         if is_hermitian:
-            self._other = [self._held]
+            self._other, self._kernel_other = [self._held], self._kernel_held
         return is_hermitian
 
     def _panels(self, *, is_held: bool) -> list[Tensor]:
@@ -81,7 +76,36 @@ class Sparse(ImplicitMatrix):
         values = torch.cat([torch.linalg.vecdot(second[j], first[i]) for i, j in parts])
         return (_shaped_like(self._stored, values),)
 
-    def _multiply(self, panels: list[Tensor], block: Tensor) -> Tensor:
+    def _in_compressed_rows(self) -> Tensor:
+        """Its indices are copies, so that the caller cannot change them after they were checked."""
+        stored, size = self._stored, (self.batch * self.rows, self.batch * self.columns)
+        # A copy: views of compressed values cannot be conjugated.
+        values = stored.values().to(self.dtype, copy=self.dtype.is_complex).flatten()
+        if self.is_by_columns:
+            values, size = values.conj(), size[::-1]
+        index = _index_dtype(*size, len(values))
+        if stored.ndim == 2 and stored.layout != torch.sparse_coo and not _stores_blocks(stored):
+            starts, columns = (x.to(index, copy=True) for x in _compressed_indices(stored))
+            return _from_row_starts(starts, columns, values, size)
+        rows, columns = _coordinates(stored)
+        if _stores_blocks(stored):
+            order = (rows * self.columns + columns % max(self.columns, 1)).argsort()
+            rows, columns, values = rows[order], columns[order], values[order]
+        elif self.is_by_columns:
+            rows, columns = columns, rows
+        return _compressed(rows.to(index), columns.to(index, copy=True), values, size)
+
+    def _multiply(self, block: Tensor, *, is_held: bool) -> Tensor:
+        """`block @ Mᴴ`, where M is the matrix that is held, or else its adjoint."""
+        matrix = self._kernel_held
+        if matrix is None or not library.takes(block):
+            return self._torch_multiply(self._panels(is_held=is_held), block)
+        if not is_held:
+            matrix = self._kernel_other = self._kernel_other or matrix.transposed()
+        product = matrix.right(block.expand(self.batch, -1, -1).transpose(0, 1).flatten(1)[None])
+        return product.view(block.shape[1], self.batch, -1).transpose(0, 1)
+
+    def _torch_multiply(self, panels: list[Tensor], block: Tensor) -> Tensor:
         columns = block.mH.expand(self.batch, -1, -1).resolve_conj().flatten(0, 1).contiguous()
         parts = columns.split([panel.shape[1] for panel in panels])
         product = columns.new_zeros(len(panels[0]), block.shape[1])
@@ -141,7 +165,45 @@ class _Values(torch.autograd.Function):
 
 
 def _canonical(tensor: Tensor) -> Tensor:
-    return tensor.detach().coalesce() if tensor.layout == torch.sparse_coo else tensor.detach()
+    stored = tensor.detach()
+    if not _has_valid_indices(stored):
+        raise ValueError(
+            f"the indices of this {tensor.layout} tensor do not fit its shape "
+            f"{tuple(tensor.shape)} and its values; build it with check_invariants=True to see why"
+        )
+    return stored.coalesce() if stored.layout == torch.sparse_coo else stored
+
+
+def _has_valid_indices(stored: Tensor) -> bool:
+    """PyTorch does not check this by default, and a product would read outside its memory."""
+    if stored.layout == torch.sparse_coo:
+        return all(map(_is_below, uncoalesced_indices(stored), stored.shape))
+    (starts, inner), values = _compressed_indices(stored), stored.values()
+    batch = starts.ndim - 1
+    height, width = stored.shape[batch : batch + 2]
+    tall, wide = values.shape[batch + 1 : batch + 3] if stored.layout in _BLOCKED else (1, 1)
+    lines, length = (height // tall, width // wide)[:: -1 if stored.layout in _BY_COLUMNS else 1]
+    if (
+        starts.shape != (*stored.shape[:batch], lines + 1)
+        or inner.shape != values.shape[: batch + 1]
+    ):
+        return False
+    has_ends = (starts[..., 0] == 0).all() & (starts[..., -1] == inner.shape[-1]).all()
+    return bool(has_ends & (starts[..., 1:] >= starts[..., :-1]).all()) and _is_below(inner, length)
+
+
+def _is_below(index: Tensor, size: int) -> bool:
+    if index.numel() == 0:
+        return True
+    least, most = index.aminmax()
+    return int(least) >= 0 and int(most) < size
+
+
+def _compressed_indices(stored: Tensor) -> tuple[Tensor, Tensor]:
+    """Where each row or column starts, and each entry's index along it."""
+    if stored.layout in _BY_COLUMNS:
+        return stored.ccol_indices(), stored.row_indices()
+    return stored.crow_indices(), stored.col_indices()
 
 
 def _shaped_like(stored: Tensor, values: Tensor) -> Tensor:
@@ -177,8 +239,7 @@ def _coordinates(stored: Tensor) -> tuple[Tensor, Tensor]:
             matrix = matrix * size + index
         return matrix * height + rows, matrix * width + columns
     by_rows = stored.layout == torch.sparse_csr
-    starts = stored.crow_indices() if by_rows else stored.ccol_indices()
-    inner = stored.col_indices() if by_rows else stored.row_indices()
+    starts, inner = _compressed_indices(stored)
     lines, length = (height, width) if by_rows else (width, height)
     index = _index_dtype(inner.numel(), stored.shape[:-2].numel() * max(height, width))
     outer = torch.repeat_interleave(starts.diff().flatten().to(index), output_size=inner.numel())
@@ -206,8 +267,8 @@ def _places_in_blocks(stored: Tensor) -> Tensor:
             places = places * size + index
     else:
         by_columns = stored.layout in _BY_COLUMNS
-        starts = stored.ccol_indices() if by_columns else stored.crow_indices()
-        inner = (stored.row_indices() if by_columns else stored.col_indices()).flatten().long()
+        starts, inner = _compressed_indices(stored)
+        inner = inner.flatten().long()
         lines = torch.repeat_interleave(starts.diff().flatten().long(), output_size=len(inner))
         count = max(starts.shape[-1] - 1, 1)
         rows, columns = (inner, lines % count) if by_columns else (lines % count, inner)
@@ -242,7 +303,13 @@ def _adjoint_panels(matrix: Tensor) -> list[Tensor]:
 def _compressed(rows: Tensor, columns: Tensor, values: Tensor, size: tuple[int, int]) -> Tensor:
     every = torch.arange(size[0] + 1, dtype=rows.dtype, device=rows.device)
     starts = torch.searchsorted(rows.contiguous(), every).to(rows.dtype)
+    return _from_row_starts(starts, columns, values, size)
+
+
+def _from_row_starts(
+    starts: Tensor, columns: Tensor, values: Tensor, size: tuple[int, int]
+) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         parts = starts, columns.contiguous(), values.resolve_conj()
-        return torch.sparse_csr_tensor(*parts, size, device=rows.device, check_invariants=False)
+        return torch.sparse_csr_tensor(*parts, size, device=starts.device, check_invariants=False)

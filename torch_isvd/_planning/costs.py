@@ -47,6 +47,8 @@ class Profile(NamedTuple):
     batch_eigh_kernel: Factorization | None = None
     split_flop: float | None = None
     """In a product that goes by 16-bit halves, where there is a unit for that."""
+    complex: float = 3
+    """How many times as long complex numbers take. The kernels do four real products."""
 
 
 CPU = Profile(
@@ -62,6 +64,7 @@ CPU = Profile(
 )
 CPU_WITH_KERNELS = CPU._replace(
     flop=6.3e-12,
+    complex=4,
     reading=5,
     each_block=2e-6,
     eigh_kernel=Factorization(1e-6, 2e-9, 1e-11, 6e-11),
@@ -76,6 +79,7 @@ WIDE_CPU = CPU._replace(
 )
 WIDE_CPU_WITH_KERNELS = WIDE_CPU._replace(
     flop=3.6e-12,
+    complex=4,
     reading=5,
     each_block=2e-6,
     double=2.1,

@@ -56,7 +56,7 @@ class Problem(NamedTuple):
     def _weight(self) -> float:
         """The batch, counted in float32 matrices."""
         precision = self.profile.double if self.dtype.to_real() == torch.float64 else 1
-        return self.batch * precision * (3 if self.dtype.is_complex else 1)
+        return self.batch * precision * (self.profile.complex if self.dtype.is_complex else 1)
 
     def uses_eigh_kernel(self, side: int, count: int) -> bool:
         return self.profile.eigh_kernel is not None and kernel_pays(self.batch, side, count)
@@ -72,12 +72,13 @@ class Problem(NamedTuple):
 
     @property
     def can_split(self) -> bool:
-        is_suited = self.dtype == torch.float32 and self.access is Access.ENTRIES
+        is_suited = self.dtype.to_real() == torch.float32 and self.access is Access.ENTRIES
         return is_suited and self.profile.split_flop is not None and library.has_tiles()
 
     def split_product(self, width: int) -> float:
         flop = self.profile.split_flop or self.profile.flop
-        return self._weight * 2 * self.rows * self.columns * (width + _SPLIT_READING) * flop
+        reading = _SPLIT_READING / (2 if self.dtype.is_complex else 1)  # Each row is two real ones.
+        return self._weight * 2 * self.rows * self.columns * (width + reading) * flop
 
     def eigh(self, side: int, count: int) -> float:
         kernel = self.profile.eigh_kernel

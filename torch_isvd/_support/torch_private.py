@@ -190,3 +190,8 @@ def run_while_compiling(function: Callable[[], None]) -> Callable[[], None]:
     """`torch.compiler.assume_constant_result`, which would import the compiler."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+def uncoalesced_indices(tensor: torch.Tensor) -> torch.Tensor:
+    """A COO tensor's indices as they are stored. Coalescing can move a bad one into range."""
+    return tensor._indices() if hasattr(tensor, "_indices") else tensor.coalesce().indices()

@@ -103,8 +103,12 @@ static int converge(const Reduction *q, View vectors) {
 static void transform_groups(const Reduction *q, View vectors, Index part, Index parts) {
     for (Index first = part * LANES; first < vectors.rows; first += parts * LANES) {
         View rows = rows_of(vectors, first, LANES);
-        reflect(q, to_lanes(q, rows), 0);
-        from_lanes(q, rows, 1);
+        if (q->planes == 2) {
+            transform_to_complex(q, rows);
+        } else {
+            reflect(q, to_lanes(q, rows), 0);
+            from_lanes(q, rows, 1);
+        }
     }
 }
 
@@ -113,7 +117,7 @@ static void transform_groups(const Reduction *q, View vectors, Index part, Index
 static int eigh_each(const EighArguments *args, Index begin, Index end, int is_kept, Index known) {
     Index side = args->matrix.rows;
     Index wanted = args->vectors.rows;
-    Reduction q = allocate_reduction(side, WITH_STRIPS | (is_kept ? 0 : WITH_RESULT));
+    Reduction q = allocate_reduction_for(&args->matrix, WITH_STRIPS | (is_kept ? 0 : WITH_RESULT));
     View start = packed(allocate(wanted * side), wanted, side);
     int status = q.work && start.data ? 0 : OUT_OF_MEMORY;
     if (!status) {
@@ -124,14 +128,14 @@ static int eigh_each(const EighArguments *args, Index begin, Index end, int is_k
             place_reduction(&q, matrix_of(&args->kept, task).data);
         }
         if (!known) {
-            reduce(&q, matrix_of(&args->matrix, task));
+            reduce_any(&q, matrix_of(&args->matrix, task));
         }
         bound_reduction(&q, !known);
         bisect_groups(&q, matrix_of(&args->values, task), known, 0, 1);
         if (!wanted) {
             continue;
         }
-        View vectors = matrix_of(&args->vectors, task);
+        View vectors = columns_of(matrix_of(&args->vectors, task), 0, side);
         copy(vectors, start, 1);
         iterate_groups(&q, vectors, 0, 1);
         status |= converge(&q, vectors);
@@ -146,8 +150,9 @@ static int eigh_each(const EighArguments *args, Index begin, Index end, int is_k
  * matrix that is not finite gets NaN values, and one that fails gets NaN vectors. */
 static int eigh(const Job *job, Index begin, Index end) {
     const EighArguments *args = &job->eigh;
-    GO_NARROWER_IF(args->matrix.rows < WIDE_SIDE);
-    if (args->kept.data && args->kept.columns < reduction_room(args->matrix.rows)) {
+    GO_NARROWER_IF(is_short(&args->matrix));
+    if (args->kept.data &&
+        args->kept.columns < planes_of(&args->matrix) * reduction_room(args->matrix.rows)) {
         return OUT_OF_MEMORY;
     }
     return eigh_each(args, begin, end, args->kept.data != NULL, (Index)args->known);

@@ -223,20 +223,24 @@ static int batch_eigh(const Job *job, Index begin, Index end) {
     Index known = (Index)args->known;
     Index count = args->values.columns;
     Index wanted = args->vectors.rows;
-    Index triangle = padded * (padded + BAND) / 2;
-    Index reduction = tridiagonal_room(side) + side * (side - 1) / 2;
+    Index planes = planes_of(&args->matrix);
+    Index triangle = planes * padded * (padded + BAND) / 2;
+    Index reduction =
+        tridiagonal_room(side) + (planes == 2 ? side * (side + 1) : side * (side - 1) / 2);
+    Index columns = 4 * planes * padded; /* They later hold REFLECTED complex vectors. */
+    _Static_assert(REFLECTED <= 4, "the work columns must hold the reflected vectors");
     const Operand *kept = &args->kept;
     if (kept->data && kept->columns < reduction) {
         return OUT_OF_MEMORY;
     }
     /* The vectors take the triangle's place. */
     Index shared = wanted * side > triangle ? wanted * side : triangle;
-    vec *a = (vec *)allocate(LANES * (shared + 4 * padded + count + PROBES + reduction));
+    vec *a = (vec *)allocate(LANES * (shared + columns + count + PROBES + reduction));
     if (!a) {
         return OUT_OF_MEMORY;
     }
     vec *work = a + shared;
-    vec *values = work + 4 * padded;
+    vec *values = work + columns;
     int status = 0;
     for (; begin < end; begin += LANES) {
         Index lanes = least(LANES, end - begin);
@@ -244,7 +248,11 @@ static int batch_eigh(const Job *job, Index begin, Index end) {
                                : values + count + PROBES;
         vec *reflectors = room + tridiagonal_room(side);
         Tridiagonal t = tridiagonal_in(room, work, side);
-        if (!known) {
+        if (!known && planes == 2) {
+            *t.size =
+                load_complex_bands((Complex *)a, (Complex *)work, &args->matrix, begin, lanes);
+            reduce_complex_lanes(&t, (Complex *)a, (Complex *)reflectors, (Complex *)work);
+        } else if (!known) {
             *t.size = load_bands(a, work, &args->matrix, begin, lanes);
             reduce_lanes(&t, a, reflectors, work);
         }
@@ -264,10 +272,15 @@ static int batch_eigh(const Job *job, Index begin, Index end) {
         }
         copy(columns_of(out, known, count), in_lanes(values + known, lanes, count - known), 1);
         for (Index r = 0; r < wanted; r++) {
-            if (r % REFLECTED == 0) {
-                reflect_lanes(reflectors, side, a + r * side, least(REFLECTED, wanted - r));
+            Index group = least(REFLECTED, wanted - r);
+            if (r % REFLECTED == 0 && planes == 2) {
+                reflect_complex_lanes((Complex *)reflectors, side, (Complex *)work, a + r * side,
+                                      group);
+            } else if (r % REFLECTED == 0) {
+                reflect_lanes(reflectors, side, a + r * side, group);
             }
-            copy(across_batch(&args->vectors, begin, lanes, r), in_lanes(a + r * side, lanes, side),
+            vec *z = planes == 2 ? work + r % REFLECTED * 2 * side : a + r * side;
+            copy(across_batch(&args->vectors, begin, lanes, r), in_lanes(z, lanes, planes * side),
                  1);
         }
         /* A tight cluster needs the further rounds that `eigh_each` gives. */

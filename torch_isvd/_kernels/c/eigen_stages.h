@@ -1,13 +1,6 @@
 /* `eigh` as five jobs, so that several threads can work on one matrix. `kept` carries the work from
  * each job to the next. */
 
-typedef struct {
-    Reduction *q;
-    Index parts;   /* Part i updates strips i, i + parts, and so on. */
-    real *sums;    /* For each part, a padded row: its share of p from above the diagonal. */
-    vec *mirrored; /* For each part, a padded column of vectors. */
-} SharedReduction;
-
 /* `reduce_rows` by a team. The result depends on the number of parts, and not on the team's size.
  * Member 0 alone makes each reflector, while the others wait. */
 static void reduce_in_team(void *argument, Index member, Index size, void (*wait)(void)) {
@@ -52,14 +45,18 @@ static int tridiagonalize(const Job *job, Index begin, Index end) {
     const ReduceArguments *args = &job->reduce;
     Index side = args->matrix.rows;
     Index members = (Index)args->members;
-    GO_NARROWER_IF(side < WIDE_SIDE);
-    Reduction q = allocate_reduction(side, WITH_STRIPS);
-    real *room = allocate(members * q.padded * (1 + LANES));
-    int status = q.work && room && args->kept.columns >= reduction_room(side) ? 0 : OUT_OF_MEMORY;
+    GO_NARROWER_IF(is_short(&args->matrix));
+    Reduction q = allocate_reduction_for(&args->matrix, WITH_STRIPS);
+    Index sums = members * q.planes * q.padded;
+    real *room = allocate(sums * (1 + LANES));
+    int status =
+        q.work && room && args->kept.columns >= q.planes * reduction_room(side) ? 0 : OUT_OF_MEMORY;
     for (Index task = begin; task < end && !status; task++) {
         place_reduction(&q, matrix_of(&args->kept, task).data);
-        if (members > 1) {
-            SharedReduction shared = {&q, members, room, (vec *)(room + members * q.padded)};
+        SharedReduction shared = {&q, members, room, (vec *)(room + sums)};
+        if (q.planes == 2) {
+            reduce_hermitian(&shared, matrix_of(&args->matrix, task));
+        } else if (members > 1) {
             load_strips(&q, matrix_of(&args->matrix, task));
             isvd_run_team(reduce_in_team, &shared, members);
         } else {
@@ -81,8 +78,8 @@ typedef enum {
 
 static int run_stage(Stage stage, const Job *job, Index begin, Index end) {
     const EighArguments *args = &job->eigh;
-    GO_NARROWER_IF(args->matrix.rows < WIDE_SIDE);
-    Reduction q = allocate_reduction(args->matrix.rows, 0);
+    GO_NARROWER_IF(is_short(&args->matrix));
+    Reduction q = allocate_reduction_for(&args->matrix, 0);
     if (!q.work) {
         return OUT_OF_MEMORY;
     }
@@ -90,7 +87,7 @@ static int run_stage(Stage stage, const Job *job, Index begin, Index end) {
     for (Index task = begin; task < end; task++) {
         Index index = task / job->parts;
         Index part = task % job->parts;
-        View vectors = matrix_of(&args->vectors, index);
+        View vectors = columns_of(matrix_of(&args->vectors, index), 0, q.side);
         place_reduction(&q, matrix_of(&args->kept, index).data);
         bound_reduction(&q, 0);
         if (stage == FIND_VALUES) {

@@ -2,6 +2,7 @@
 
 typedef struct {
     Index side, padded;
+    Index planes; /* 2 for the Hermitian matrices of hermitian.h, which double the rows below. */
     Tridiagonal t;
     real *reflectors; /* Row i has i entries: the v of a factor I - v vᵀ of Q. */
     real *values; /* T's leading eigenvalues, as far as they are known. Entry -1 is above all. */
@@ -9,6 +10,13 @@ typedef struct {
     real *work;   /* 3 padded rows. */
     vec *lanes;   /* A padded column of vectors. */
 } Reduction;
+
+typedef struct {
+    Reduction *q;
+    Index parts;   /* Part i updates strips i, i + parts, and so on. */
+    real *sums;    /* For each part, a padded row: its share of p from above the diagonal. */
+    vec *mirrored; /* For each part, a padded column of vectors. */
+} SharedReduction;
 
 /* The numbers that the eigenvalues take, with a vector of padding at each end. */
 INLINE Index values_room(Index side) {
@@ -18,6 +26,15 @@ INLINE Index values_room(Index side) {
 /* The numbers that T, its eigenvalues and Q take. */
 INLINE Index reduction_room(Index side) {
     return tridiagonal_room(side) * LANES + values_room(side) + side * round_up(side + 1, STRIP);
+}
+
+INLINE Index planes_of(const Operand *matrix) {
+    return matrix->columns / matrix->rows;
+}
+
+/* Whether half of the widest registers would be quicker. */
+INLINE int is_short(const Operand *matrix) {
+    return matrix->rows < (planes_of(matrix) == 1 ? WIDE_SIDE : WIDE_COMPLEX_SIDE);
 }
 
 INLINE void place_reduction(Reduction *q, real *room) {
@@ -33,21 +50,29 @@ enum {
 };
 
 /* Free `work` afterwards. It is null if there is no memory. */
-static Reduction allocate_reduction(Index side, int contents) {
+static Reduction allocate_planes(Index side, Index planes, int contents) {
     Index padded = round_up(side + 1, STRIP);
-    Index strips = contents & WITH_STRIPS ? padded * padded : 0;
-    Index result = contents & WITH_RESULT ? reduction_room(side) : 0;
-    Reduction q = {.side = side, .padded = padded};
-    q.work = allocate(padded * (3 + 4 * LANES) + strips + result);
+    Index strips = contents & WITH_STRIPS ? planes * padded * padded : 0;
+    Index result = contents & WITH_RESULT ? planes * reduction_room(side) : 0;
+    Reduction q = {.side = side, .padded = padded, .planes = planes};
+    q.work = allocate(padded * (3 * planes + 4 * LANES) + strips + result);
     if (!q.work) {
         return q;
     }
-    q.lanes = (vec *)(q.work + 3 * padded);
+    q.lanes = (vec *)(q.work + 3 * planes * padded);
     q.strips = (real *)(q.lanes + 4 * padded);
     if (result) {
         place_reduction(&q, q.strips + strips);
     }
     return q;
+}
+
+INLINE Reduction allocate_reduction(Index side, int contents) {
+    return allocate_planes(side, 1, contents);
+}
+
+INLINE Reduction allocate_reduction_for(const Operand *matrix, int contents) {
+    return allocate_planes(matrix->rows, planes_of(matrix), contents);
 }
 
 /* Bounds T's eigenvalues. If the reduction `is_new`, also prepares the room for them. */
@@ -63,18 +88,23 @@ INLINE real *strip_row(const Reduction *q, Index column, Index row) {
     return q->strips + column * q->padded + row * STRIP;
 }
 
-/* Fills the strips with the lower triangle of `a` over its largest entry, and clears the work rows.
- */
-static void load_strips(Reduction *q, View a) {
-    memset(q->work, 0, 3 * (size_t)q->padded * sizeof(real));
+/* Clears the work rows, and sets and returns the size: the largest number in the lower triangle. */
+static real start_reduction(Reduction *q, View a) {
+    memset(q->work, 0, 3 * (size_t)(q->planes * q->padded) * sizeof(real));
     real size = TINY;
     for (Index r = 0; r < q->side && size == size; r++) {
-        real largest = largest_of(&ENTRY(a, r, 0), r + 1);
+        real largest = largest_of(&ENTRY(a, r, 0), q->planes * (r + 1));
         if (!(largest <= size)) {
             size = largest;
         }
     }
     *q->t.size = splat(size);
+    return size;
+}
+
+/* Fills the strips with the lower triangle of `a` over its largest entry. */
+static void load_strips(Reduction *q, View a) {
+    real size = start_reduction(q, a);
     for (Index c = 0; c < q->side; c += STRIP) {
         View strip = packed(strip_row(q, c, c), q->side - c, STRIP);
         if (size != size || q->side - c < STRIP) {
@@ -203,9 +233,9 @@ static void reduce(Reduction *q, View a) {
     reduce_rows(q, q->side - 1, q->work + 2 * q->padded);
 }
 
-/* z = Q z, or Qᵀ z if `inverse`. */
+/* z = Q z, or Qᵀ z if `inverse`. Without reflectors, Q is the identity. */
 static void reflect(const Reduction *q, vec *z, int inverse) {
-    for (Index step = 2; step < q->side; step++) {
+    for (Index step = 2; step < q->side && q->reflectors; step++) {
         Index count = inverse ? q->side + 1 - step : step;
         Index i = 0;
         const real *v = q->reflectors + count * q->padded;

@@ -11,21 +11,48 @@ typedef struct {
     Index rows, columns, batch_step, row_step, column_step;
 } Operand;
 
+/* How a product's matrix is stored. `_ENTRIES` in calls.py has the same numbers. With a complex
+ * matrix the blocks are complex too, and all their steps count complex entries. */
+typedef enum {
+    PLAIN,
+    BFLOAT16,
+    FLOAT16,
+    COMPLEX,
+    CONJUGATED,  /* Complex, and the matrix is the conjugate of its memory. */
+    INTERLEAVED, /* Complex rows as real ones, which only complex_products.h passes on. */
+} Entries;
+
 /* The arguments of the kernels. In each, the operands come first and the scalars last. */
 
 typedef struct {
     Operand out, block, a;
     Operand minuend; /* Optional. */
+    double entries;  /* Of A: one of `Entries`. */
 } MultiplyArguments;
 
 typedef struct {
     Operand out, block, a, scale;
-    Operand image; /* Optional. */
+    Operand image;  /* Optional. */
+    double entries; /* Of A: one of `Entries`. */
 } TwiceArguments;
+
+typedef struct {
+    Operand strips, block;
+} PackArguments;
+
+/* `starts` holds 64-bit integers, and `indices` 32-bit ones. */
+typedef struct {
+    Operand out, strips, starts, indices, values;
+} SparseArguments;
+
+typedef struct {
+    Operand new_values, new_starts, new_indices, starts, indices, values;
+} TransposeArguments;
 
 typedef struct {
     Operand out, a;
     double block_side; /* The result is cut into square blocks of this side. */
+    double entries;    /* Of A: one of `Entries`. */
 } GramArguments;
 
 typedef struct {
@@ -36,6 +63,8 @@ typedef struct {
     Operand u, uh, vh;
 } SignArguments;
 
+/* A Hermitian matrix and its vectors come as interleaved real rows, so it is twice as wide as tall.
+ */
 typedef struct {
     Operand values, matrix;
     Operand vectors; /* Optional. */
@@ -62,23 +91,29 @@ typedef struct {
 
 /* Each kernel and its arguments. The tables are made from this list, and library.py refuses a
  * library whose list differs from its `Kernel`. */
-#define FOR_EACH_KERNEL(X)                       \
-    X(multiply, MultiplyArguments)               \
-    X(multiply_twice, TwiceArguments)            \
-    X(gram, GramArguments)                       \
-    X(orthonormalize, OrthonormalizeArguments)   \
-    X(fix_signs, SignArguments)                  \
-    X(small_eigh, EighArguments)                 \
-    X(eigh, EighArguments)                       \
-    X(batch_eigh, EighArguments)                 \
-    X(solve_shifted, ShiftedArguments)           \
-    X(solve_discarded, DiscardedArguments)       \
-    X(small_solve_discarded, DiscardedArguments) \
-    X(split_twice, TwiceArguments)               \
-    X(tridiagonalize, ReduceArguments)           \
-    X(find_values, EighArguments)                \
-    X(start_vectors, EighArguments)              \
-    X(finish_vectors, EighArguments)             \
+#define FOR_EACH_KERNEL(X)                             \
+    X(multiply, MultiplyArguments)                     \
+    X(multiply_twice, TwiceArguments)                  \
+    X(gram, GramArguments)                             \
+    X(orthonormalize, OrthonormalizeArguments)         \
+    X(fix_signs, SignArguments)                        \
+    X(small_eigh, EighArguments)                       \
+    X(eigh, EighArguments)                             \
+    X(batch_eigh, EighArguments)                       \
+    X(solve_shifted, ShiftedArguments)                 \
+    X(solve_discarded, DiscardedArguments)             \
+    X(small_solve_discarded, DiscardedArguments)       \
+    X(split_twice, TwiceArguments)                     \
+    X(complex_orthonormalize, OrthonormalizeArguments) \
+    X(fix_phases, SignArguments)                       \
+    X(hermitian_solve_shifted, ShiftedArguments)       \
+    X(pack_strips, PackArguments)                      \
+    X(sparse_multiply, SparseArguments)                \
+    X(sparse_transpose, TransposeArguments)            \
+    X(tridiagonalize, ReduceArguments)                 \
+    X(find_values, EighArguments)                      \
+    X(start_vectors, EighArguments)                    \
+    X(finish_vectors, EighArguments)                   \
     X(transform_vectors, EighArguments)
 
 /* Each matrix of the batch is cut into `parts`, and one part of one matrix is a task. */
@@ -91,6 +126,9 @@ typedef struct {
     union {
         MultiplyArguments multiply;
         TwiceArguments twice;
+        PackArguments pack;
+        SparseArguments sparse;
+        TransposeArguments transpose;
         GramArguments gram;
         OrthonormalizeArguments orthonormalize;
         SignArguments signs;

@@ -37,9 +37,12 @@
 #include "tuning.h"
 #include "views.h"
 
+#include "interleaved.h"
+#include "stored.h"
 #include "tiles.h"
 
 #include "products.h"
+#include "complex_products.h"
 #include "gram.h"
 #if TILES_COMPILE && VECTOR_BYTES == 64 && !IS_DOUBLE
 #include "split.h"
@@ -47,15 +50,20 @@
 #define split_twice multiply_twice
 #endif
 #include "rows.h"
+#include "complex_rows.h"
+#include "sparse.h"
 
 #include "jacobi.h"
 #include "tridiagonal.h"
 #include "householder.h"
+#include "hermitian.h"
+#include "hermitian_batch.h"
 
 #include "eigen.h"
 #include "eigen_batch.h"
 #include "eigen_stages.h"
 #include "shifted.h"
+#include "hermitian_shifted.h"
 
 #if VECTOR_BYTES > 16 && defined(__clang__)
 #pragma clang attribute pop

@@ -73,15 +73,17 @@ INLINE int suits_pairs(const Job *job) {
     const Operand *a = &args->a;
     Index across = a->row_step * a->column_step; /* The step that is not 1. */
     return args->block.rows <= LANES && least(a->rows, a->columns) >= PAIRED_SIDE &&
-           least(a->row_step, a->column_step) == 1 && across > 2;
+           least(a->row_step, a->column_step) == 1 && across > 2 && args->entries != INTERLEAVED;
 }
 
 static int paired_twice(const Job *job, Index begin, Index end) {
     const TwiceArguments *args = &job->twice;
     Index slots = round_up(2 * args->block.rows, LANES);
-    Index step = panel_columns(&args->a, job->parts);
+    Stored stored = stored_as(args->entries, &args->a);
+    Index step = panel_columns(stored, &args->a, job->parts);
     int is_by_columns = args->a.row_step == 1;
-    real *room = allocate(slots * (2 * args->a.rows + step));
+    Index blocks = slots * (2 * args->a.rows + step);
+    real *room = allocate(blocks + panel_room(stored, args->a.rows, step));
     if (!room) {
         return OUT_OF_MEMORY;
     }
@@ -106,7 +108,8 @@ static int paired_twice(const Job *job, Index begin, Index end) {
             View between =
                 slots_for(room + 2 * slots * a.rows, slots, panel.columns, !is_by_columns);
             Ahead place;
-            Ahead *ahead = next_panel(&place, panel, slots / 2, 2);
+            Ahead *ahead = next_panel(&place, stored, panel, slots / 2, 2);
+            panel = real_panel(stored, panel, room + blocks);
             stream_pairs(between, transposed(panel), block, ahead);
             finish(between, panel.columns, !is_by_columns, shrink);
             stream_pairs(sum, panel, between, ahead);

@@ -57,18 +57,23 @@ INLINE View part_of(View a, Index task, Index parts) {
     return columns_of(a, least(start, a.columns - 1), start < a.columns ? share : 0);
 }
 
-/* The columns of A in use at once. If its rows are contiguous, long runs of them read faster. */
-INLINE Index panel_columns(const Operand *a, Index parts) {
+/* The columns of A in use at once. If its rows are contiguous, long runs of them read faster,
+ * unless they must be widened. */
+INLINE Index panel_columns(Stored stored, const Operand *a, Index parts) {
     Index columns = least(a->columns, part_columns(a->columns, parts));
-    return least(a->row_step <= a->column_step ? PANEL : RUN, columns);
+    return least(a->row_step <= a->column_step ? PANEL
+                 : is_half(stored)             ? HALF_PANEL
+                                               : RUN,
+                 columns);
 }
 
 /* Sets `room` to prefetch the memory that follows `panel`, during this many `products` with a block
  * of this `width`. Returns null unless the panel is contiguous. */
-INLINE Ahead *next_panel(Ahead *room, View panel, Index width, Index products) {
-    *room = (Ahead){(uintptr_t)&ENTRY(panel, 0, 0) +
-                        (uintptr_t)(panel.rows * panel.columns) * sizeof(real),
-                    (float)VECTOR_BYTES / (float)(width * products)};
+INLINE Ahead *next_panel(Ahead *room, Stored stored, View panel, Index width, Index products) {
+    uintptr_t start = is_half(stored) ? (uintptr_t)halves_at(stored, panel) : (uintptr_t)panel.data;
+    uintptr_t bytes = is_half(stored) ? sizeof(uint16_t) : sizeof(real);
+    *room = (Ahead){start + (uintptr_t)(panel.rows * panel.columns) * bytes,
+                    (float)(LANES * bytes) / (float)(width * products)};
     return panel.row_step == 1 && panel.column_step == panel.rows ? room : NULL;
 }
 
@@ -95,23 +100,33 @@ INLINE void multiply_tiny(View out, View a, View b) {
     }
 }
 
+/* In complex_products.h. They call the real kernels in turn. */
+static int multiply_complex(const Job *job, Index begin, Index end);
+static int twice_complex(Kernel *real_twice, const Job *job, Index begin, Index end);
+
 /* out = block @ A or, with a minuend, out = minuend - block @ A. A's rows are then contiguous. */
 static int multiply(const Job *job, Index begin, Index end) {
     const MultiplyArguments *args = &job->multiply;
+    Stored stored = stored_as(args->entries, &args->a);
+    if (is_complex(stored)) {
+        return multiply_complex(job, begin, end);
+    }
     Index width = round_up(args->block.rows, LANES);
     int subtracts = args->minuend.data != NULL;
     int is_tiny = args->a.rows <= TINY_SIDE && args->a.columns <= TINY_SIDE;
-    if (is_tiny && !subtracts && job->parts == 1) {
+    if (is_tiny && !subtracts && !is_half(stored) && job->parts == 1) {
         for (Index task = begin; task < end; task++) {
             multiply_tiny(matrix_of(&args->out, task), matrix_of(&args->block, task),
                           matrix_of(&args->a, task));
         }
         return 0;
     }
-    int in_place = subtracts || (args->a.column_step == 1 && args->a.rows <= DEPTH);
-    Index step = panel_columns(&args->a, job->parts);
+    int in_place =
+        subtracts || (args->a.column_step == 1 && args->a.rows <= DEPTH && !is_half(stored));
+    Index step = panel_columns(stored, &args->a, job->parts);
     GO_NARROWER_IF((in_place ? args->a.columns : args->block.rows) <= LANES / 2);
-    real *room = allocate(in_place ? 0 : width * (args->a.rows + step));
+    Index blocks = in_place ? 0 : width * (args->a.rows + step);
+    real *room = allocate(blocks + panel_room(stored, args->a.rows, step));
     if (!room) {
         return OUT_OF_MEMORY;
     }
@@ -141,8 +156,9 @@ static int multiply(const Job *job, Index begin, Index end) {
                 View panel = columns_of(a, start, step);
                 View product = packed(room + width * a.rows, panel.columns, width);
                 clear(product);
-                stream(accumulate_ahead, product, transposed(panel), packed_block,
-                       next_panel(&(Ahead){0}, panel, width, 1));
+                stream(accumulate_ahead, product,
+                       transposed(real_panel(stored, panel, room + blocks)), packed_block,
+                       next_panel(&(Ahead){0}, stored, panel, width, 1));
                 copy(columns_of(out, start, step), rows_of(transposed(product), 0, block.rows), 1);
             }
         }
@@ -159,6 +175,10 @@ static int multiply(const Job *job, Index begin, Index end) {
  * `image`, if it is given, receives block @ A / scale. */
 static int multiply_twice(const Job *job, Index begin, Index end) {
     const TwiceArguments *args = &job->twice;
+    Stored stored = stored_as(args->entries, &args->a);
+    if (is_complex(stored)) {
+        return twice_complex(multiply_twice, job, begin, end);
+    }
     Index width = round_up(args->block.rows, LANES);
 #if LANES == 16
     if (suits_pairs(job)) {
@@ -166,8 +186,9 @@ static int multiply_twice(const Job *job, Index begin, Index end) {
     }
 #endif
     GO_NARROWER_IF(args->block.rows <= LANES / 2);
-    Index step = panel_columns(&args->a, job->parts);
-    real *room = allocate(width * (2 * args->a.rows + step));
+    Index step = panel_columns(stored, &args->a, job->parts);
+    Index blocks = width * (2 * args->a.rows + step);
+    real *room = allocate(blocks + panel_room(stored, args->a.rows, step));
     if (!room) {
         return OUT_OF_MEMORY;
     }
@@ -183,9 +204,13 @@ static int multiply_twice(const Job *job, Index begin, Index end) {
             View between = packed(room + 2 * width * a.rows, panel.columns, width);
             clear(between);
             Ahead place;
-            Ahead *ahead = next_panel(&place, panel, width, 2);
+            Ahead *ahead = next_panel(&place, stored, panel, width, 2);
+            panel = real_panel(stored, panel, room + blocks);
             stream(accumulate_ahead, between, transposed(panel), block, ahead);
             rescale(between.data, between.rows * width, shrink);
+            if (stored.entries == INTERLEAVED) {
+                mix_pairs(between);
+            }
             stream(accumulate_ahead, sum, panel, between, ahead);
             if (args->image.data) {
                 copy(columns_of(part_of(matrix_of(&args->image, index), task, job->parts), start,

@@ -72,20 +72,24 @@ static int orthonormalize_row(real *x, View earlier, real *weights) {
     return !(after <= rounding);
 }
 
-/* In place. A row that depends on the earlier ones is replaced by a random one. `factor` may have a
- * row step of 0, to be dropped; `spare` has room for one of its rows. */
+/* `orthonormalize_row`, but a row that depends on the earlier ones is replaced by a random one.
+ * `spare` has as much room as `weights`. */
+INLINE void orthonormalize_or_replace(real *x, View earlier, real *weights, real *spare) {
+    /* A random row fails only if the earlier rows happen to span it. */
+    for (uint64_t attempt = 0; !orthonormalize_row(x, earlier, weights); attempt++) {
+        for (Index i = 0; i < earlier.columns; i++) {
+            x[i] = scrambled((attempt << 56) + ((uint64_t)earlier.rows << 32) + (uint64_t)i);
+        }
+        weights = spare;
+    }
+}
+
+/* In place. `factor` may have a row step of 0, to be dropped. `spare` has room for one of its rows.
+ */
 static void orthonormalize_rows(View block, View factor, real *spare) {
     for (Index r = 0; r < block.rows; r++) {
-        real *x = &ENTRY(block, r, 0);
-        real *weights = &ENTRY(factor, r, 0);
-        /* A random row fails only if the earlier rows happen to span it. */
-        for (uint64_t attempt = 0; !orthonormalize_row(x, rows_of(block, 0, r), weights);
-             attempt++) {
-            for (Index i = 0; i < block.columns; i++) {
-                x[i] = scrambled((attempt << 56) + ((uint64_t)r << 32) + (uint64_t)i);
-            }
-            weights = spare;
-        }
+        orthonormalize_or_replace(&ENTRY(block, r, 0), rows_of(block, 0, r), &ENTRY(factor, r, 0),
+                                  spare);
         for (Index c = r + 1; c < block.rows; c++) {
             ENTRY(factor, r, c) = 0;
         }

@@ -1,6 +1,7 @@
 /* `multiply_twice` on Intel's bfloat16 matrix unit, AMX, which is many times as fast as its
  * vectors. Each float is split into two bfloat16 numbers as it is read. Of the four products of
- * such pairs, three matter, and they leave an error of about 2⁻¹⁶. No copy of A is made. */
+ * such pairs, three matter, and they leave an error of about 2⁻¹⁶. No copy of A is made.
+ * A bfloat16 A has no low parts, and takes two products. */
 
 #define ON_TILES __attribute__((target("amx-tile,amx-bf16,avx512f,avx512dq,avx512vl,fma")))
 
@@ -8,8 +9,6 @@ enum {
     SQUARE = 2 * LANES, /* Products go by squares of this side, which are 2 x 2 tile registers. */
     HALF = SQUARE,      /* The vectors that hold a square's high or low parts, two to a lane. */
 };
-
-typedef uint32_t bits __attribute__((vector_size(VECTOR_BYTES)));
 
 /* Splits x and y, and leaves their high parts paired in to[0] and their low parts in to[HALF]. */
 INLINE void split_pair(vec *to, vec x, vec y) {
@@ -49,15 +48,35 @@ INLINE void split_square(int is_left, int is_whole, vec *to, View a) {
     }
 }
 
+/* `split_square` for a whole square of 16-bit entries, whose rows are `step` apart. */
+INLINE void split_halves(int is_left, Entries entries, vec *to, const uint16_t *a, Index step) {
+    for (int i = 0; i < HALF; i++) {
+        const uint16_t *x = is_left ? a + i * step : a + i % LANES * step + i / LANES * LANES;
+        const uint16_t *y = x + (is_left ? LANES : LANES * step);
+        if (entries == BFLOAT16) {
+            to[i] = (vec)((bits)load_halves(entries, x) >> 16 | (bits)load_halves(entries, y));
+        } else {
+            split_pair(to + i, load_halves(entries, x), load_halves(entries, y));
+        }
+        __builtin_prefetch((void *)((uintptr_t)(a + i * step) + 2 * AT_ONCE * SQUARE * sizeof *a),
+                           0, 2);
+    }
+}
+
 /* All the squares of `a`, row by row. */
-INLINE void split(int is_left, vec *to, View a) {
+INLINE void split(int is_left, Stored stored, vec *to, View a) {
+    real edge[SQUARE * (SQUARE + LANES)];
     for (Index r = 0; r < a.rows; r += SQUARE) {
         for (Index c = 0; c < a.columns; c += SQUARE) {
             View square = columns_of(rows_of(a, r, SQUARE), c, SQUARE);
-            if (square.rows == SQUARE && square.columns == SQUARE) {
-                split_square(is_left, 1, to, square);
+            if (square.rows < SQUARE || square.columns < SQUARE) {
+                split_square(is_left, 0, to, real_panel(stored, square, edge));
+            } else if (stored.entries == BFLOAT16) {
+                split_halves(is_left, BFLOAT16, to, halves_at(stored, square), a.row_step);
+            } else if (stored.entries == FLOAT16) {
+                split_halves(is_left, FLOAT16, to, halves_at(stored, square), a.row_step);
             } else {
-                split_square(is_left, 0, to, square);
+                split_square(is_left, 1, to, square);
             }
             to += 2 * HALF;
         }
@@ -79,9 +98,9 @@ INLINE void split(int is_left, vec *to, View a) {
     } while (0)
 
 /* Adds `count` products of split squares to the square at `out`. Those on the left follow each
- * other, and those on the right are `step` squares apart. */
+ * other, and those on the right are `step` squares apart. An exact factor has no low parts. */
 ON_TILES INLINE void add_squares(real *out, Index row_step, const vec *left, const vec *right,
-                                 Index count, Index step) {
+                                 Index count, Index step, int is_left_exact, int is_right_exact) {
     real *lower = out + LANES * row_step;
     Index bytes = row_step * (Index)sizeof(real);
     _tile_loadd(0, out, bytes);
@@ -89,13 +108,17 @@ ON_TILES INLINE void add_squares(real *out, Index row_step, const vec *left, con
     _tile_loadd(2, lower, bytes);
     _tile_loadd(3, lower + LANES, bytes);
     for (; count > 0; count--) {
-        LOAD_TILES(4, 5, left + HALF);
         LOAD_TILES(6, 7, right);
-        MULTIPLY_TILES();
+        if (!is_left_exact) {
+            LOAD_TILES(4, 5, left + HALF);
+            MULTIPLY_TILES();
+        }
         LOAD_TILES(4, 5, left);
         MULTIPLY_TILES();
-        LOAD_TILES(6, 7, right + HALF);
-        MULTIPLY_TILES();
+        if (!is_right_exact) {
+            LOAD_TILES(6, 7, right + HALF);
+            MULTIPLY_TILES();
+        }
         left += 2 * HALF;
         right += step * 2 * HALF;
     }
@@ -126,16 +149,17 @@ static void split_for(View a, vec *to, View block, real factor, real *spare) {
     View laid_out = result_for(a, spare, block.rows, block.columns);
     copy(laid_out, block, factor);
     if (a.column_step == 1) {
-        split(1, to, laid_out);
+        split(1, (Stored){PLAIN, NULL}, to, laid_out);
     } else {
-        split(0, to, transposed(laid_out));
+        split(0, (Stored){PLAIN, NULL}, to, transposed(laid_out));
     }
 }
 
 /* out += block @ a, from `result_for` and `split_for`. `a` is read in the order of its memory. */
-ON_TILES static void add_product(View out, const vec *block, View a) {
+ON_TILES static void add_product(View out, const vec *block, Stored stored, View a) {
     vec own[AT_ONCE * 2 * HALF] __attribute__((aligned(CACHE_LINE)));
     int is_right = a.column_step == 1;
+    int is_exact = stored.entries == BFLOAT16;
     View lines = is_right ? a : transposed(a);
     Index across = squares(out.rows);
     Index depth = squares(a.rows);
@@ -145,19 +169,20 @@ ON_TILES static void add_product(View out, const vec *block, View a) {
                 columns_of(rows_of(lines, r * SQUARE, SQUARE), c * SQUARE, AT_ONCE * SQUARE);
             Index count = squares(part.columns);
             if (is_right) {
-                split(0, own, part);
+                split(0, stored, own, part);
             } else {
-                split(1, own, part);
+                split(1, stored, own, part);
             }
             for (Index w = 0; w < across; w++) {
                 if (is_right) {
                     for (Index i = 0; i < count; i++) {
                         add_squares(&ENTRY(out, w * SQUARE, (c + i) * SQUARE), out.row_step,
-                                    block + (w * depth + r) * 2 * HALF, own + i * 2 * HALF, 1, 0);
+                                    block + (w * depth + r) * 2 * HALF, own + i * 2 * HALF, 1, 0, 0,
+                                    is_exact);
                     }
                 } else {
                     add_squares(&ENTRY(out, w * SQUARE, r * SQUARE), out.column_step, own,
-                                block + (c * across + w) * 2 * HALF, count, across);
+                                block + (c * across + w) * 2 * HALF, count, across, is_exact, 0);
                 }
             }
         }
@@ -171,13 +196,18 @@ ON_TILES static int split_twice(const Job *job, Index begin, Index end) {
         uint16_t bytes[16];
         uint8_t rows[16];
     } SHAPES = {1, {0}, {64, 64, 64, 64, 64, 64, 64, 64}, {16, 16, 16, 16, 16, 16, 16, 16}};
+    Stored stored = stored_as(args->entries, &args->a);
+    if (is_complex(stored)) {
+        return twice_complex(split_twice, job, begin, end);
+    }
     int is_by_columns = args->a.row_step == 1 && args->a.column_step != 1;
     int is_by_rows = args->a.column_step == 1 && args->a.row_step != 1;
     if (!isvd_has_tiles || !(is_by_columns || is_by_rows) || args->image.data) {
         return multiply_twice(job, begin, end);
     }
     Index width = args->block.rows;
-    Index step = is_by_columns ? SQUARE : panel_columns(&args->a, job->parts);
+    Index step =
+        is_by_columns ? SQUARE : panel_columns((Stored){PLAIN, NULL}, &args->a, job->parts);
     Index longest = squares(args->a.rows > step ? args->a.rows : step) * SQUARE + LANES;
     Index each = squares(width) * SQUARE * longest;
     real *room = allocate(5 * each);
@@ -202,9 +232,12 @@ ON_TILES static int split_twice(const Job *job, Index begin, Index end) {
         for (Index start = 0; start < a.columns; start += step) {
             View panel = columns_of(a, start, step);
             View between = result_for(a, room + 3 * each, width, panel.columns);
-            add_product(between, block, panel);
+            add_product(between, block, stored, panel);
+            if (stored.entries == INTERLEAVED) {
+                mix_pairs(between);
+            }
             split_for(transposed(a), image, between, shrink, spare);
-            add_product(sum, image, transposed(panel));
+            add_product(sum, image, stored, transposed(panel));
         }
         copy(matrix_of(&args->out, task), sum, shrink);
     }

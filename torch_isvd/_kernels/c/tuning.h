@@ -27,6 +27,19 @@ enum {
     PAIRED_SIDE = 192,
     /* Squares of A that split.h converts at a time. So many stay in the L1 cache. */
     AT_ONCE = 4,
+    /* Columns of a 16-bit matrix with contiguous rows that are widened at once: two cache lines of
+     * each row, and few enough for the floats to stay in the L2 cache. */
+    HALF_PANEL = 64,
+    /* How many of those short rows ahead to prefetch, which covers the latency of memory. */
+    ROWS_AHEAD = 16,
+    /* How many entries ahead a sparse product prefetches: about the misses that a core overlaps. */
+    SPARSE_AHEAD = 24,
+    /* Starting a sparse row and storing its sum take about as long as this many entries. */
+    SPARSE_ROW_COST = 8,
+    /* Sparse rows whose sums, a cache line each, stay in the L1 cache until they are transposed. */
+    SPARSE_ROWS = 256,
+    /* The same for the L2 cache, when the sums go through several panels. */
+    SPARSE_PANEL_ROWS = 8192,
     /* Shorter rows mostly leave partial vectors, and are quicker in narrower registers. */
     WIDE_ROW = 4 * LANES,
 };
@@ -45,11 +58,15 @@ enum {
     STRIP = 2 * LANES,
     /* On a shorter side, the widest registers would mostly hold padding. */
     WIDE_SIDE = 160,
+    /* The same two for a Hermitian matrix. Each vector of a strip takes eight registers. */
+    COMPLEX_STRIP = REGISTERS / 16 * LANES,
+    WIDE_COMPLEX_SIDE = 96,
     /* With fewer rows left, a step of the reduction takes about as long as its two barriers, so one
      * thread does the rest. */
     TEAM_ROWS = 256,
     /* Rows that the batched reduction updates together. Each takes four registers. */
     BAND = REGISTERS / 8,
+    COMPLEX_BAND = BAND / 2,
     /* Vectors that share each reflector while it is in the L1 cache. */
     REFLECTED = 4,
     /* Sturm counts at once. Three take no longer than one, which waits for its own divisions. */
