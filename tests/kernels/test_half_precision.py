@@ -52,5 +52,5 @@ def test_only_the_check_converts_panels_and_it_uses_no_kernel(dtype):
         with mock.patch.object(launching, "start", side_effect=AssertionError):
             assert_near(A.plain_left(block), W @ X, 60, 10)
             assert_near(A.plain_right(block), W @ X.mT, 60, 10)
-        wide = torch.randn(1, 200, 60)  # Too wide for the kernel.
+        wide = torch.randn(1, 300, 60)  # Too wide for the kernel.
         assert_near(A.squared(wide, torch.ones(1, 1, 1)), wide.double() @ X @ X.mT, 600, 10)

@@ -17,6 +17,7 @@ from .blocks import LONG_SUM, is_column_major
 _KERNEL_WIDTH = 96
 _KERNEL_SIDE = 1024
 _COMPLEX_KERNEL_WIDTH = 96  # The real product has twice these rows, but is still read only once.
+_HALF_KERNEL_WIDTH = 256  # Here BLAS also needs each panel converted first.
 _COMPLEX_KERNEL_SIDE = _KERNEL_SIDE // 2  # The real Gram matrix has twice the side.
 
 SKINNY_SUM = 1024
@@ -145,8 +146,9 @@ def is_skinny(rows: int, columns: int, operand: Tensor) -> bool:
 def suits_kernel(block: Tensor, A: Tensor) -> bool:
     """Whether a kernel takes `block @ A`. Only then may A be in half precision."""
     most = _COMPLEX_KERNEL_WIDTH if A.is_complex() else _KERNEL_WIDTH
-    is_matched = block.dtype is (torch.float32 if A.itemsize == 2 else A.dtype)
-    return block.shape[1] <= most and is_matched and library.takes_any(block) and library.reads(A)
+    most, dtype = (_HALF_KERNEL_WIDTH, torch.float32) if A.itemsize == 2 else (most, A.dtype)
+    is_suited = block.shape[1] <= most and block.dtype is dtype
+    return is_suited and library.takes_any(block) and library.reads(A)
 
 
 def suits_gram_kernel(A: Tensor) -> bool:

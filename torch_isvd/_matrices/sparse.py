@@ -220,6 +220,8 @@ def _shaped_like(stored: Tensor, values: Tensor) -> Tensor:
 
 def _indices(stored: Tensor) -> tuple[Tensor, ...]:
     rows, columns = (index.long() for index in _coordinates(stored))
+    if stored.ndim == 2:  # This spares three integer divisions for each entry.
+        return rows, columns
     return *torch.unravel_index(rows, stored.shape[:-1]), columns % stored.shape[-1]
 
 
