@@ -3,8 +3,11 @@
 import contextlib
 from unittest import mock
 
+from torch_isvd._kernels import launching
+from torch_isvd._kernels.programs import Program
 from torch_isvd._planning import plan
 from torch_isvd._planning.attempt import Start
+from torch_isvd._solvers import prepared
 from torch_isvd._support import devices
 
 BACKENDS = [backend.value for backend in devices.Backend]
@@ -52,5 +55,19 @@ def route(name):
     with (
         mock.patch.object(plan, "_cold", ROUTES[name]),
         mock.patch.object(plan, "_cached_plan", plan._cached_plan.__wrapped__),
+        mock.patch.object(prepared, "_prepare", prepared._prepare.__wrapped__),
     ):
         yield
+
+
+def programs_step_by_step():
+    """Programs call their kernels one at a time, so that a test can see or change each call."""
+
+    def call(program, *inputs):
+        start, outcomes = launching.start, []
+        with mock.patch.object(launching, "start", lambda *job: outcomes.append(start(*job))):
+            results = program.steps(*(x.detach() for x in inputs))
+        shaped = [x.view(shape) for x, (shape, _) in zip(results, program.results, strict=True)]
+        return shaped, all(outcomes)
+
+    return mock.patch.object(Program, "__call__", call)

@@ -1,14 +1,14 @@
 /* Runs jobs that replay.py recorded in another process, perhaps on another kind of processor.
  *
- * A request is a header, the jobs, and each piece of memory that they point into. The answer is the
- * status, and the same memory afterwards. */
+ * A request is a count, a job, and that many pieces of memory that it points into. The answer is
+ * the status, and the same memory afterwards. */
 #include <stddef.h>
 #include <stdio.h>
 #include <stdlib.h>
 
 #include "../../torch_isvd/_kernels/c/job.h"
 
-int isvd_run(const Job *jobs, Index count);
+int isvd_run(const Job *job);
 extern const Index isvd_used_bytes[];
 
 typedef struct {
@@ -27,7 +27,7 @@ static void *receive(size_t bytes) {
 /* Points a job's operands at the copies of their memory. */
 static void relocate(Job *job, const Origin *origins, char *const *copies, Index pieces) {
     Operand *operands = (Operand *)((char *)job + offsetof(Job, multiply));
-    /* A kernel's scalars together are smaller than an operand. */
+    /* This may take in some scalars, whose bits are never those of an address. */
     size_t count = (isvd_used_bytes[job->kernel] - offsetof(Job, multiply)) / sizeof(Operand);
     for (Operand *x = operands; x < operands + count; x++) {
         for (Index i = 0; i < pieces; i++) {
@@ -42,26 +42,22 @@ static void relocate(Job *job, const Origin *origins, char *const *copies, Index
 
 int main(void) {
     for (;;) {
-        struct {
-            Index jobs, pieces;
-        } *counts = receive(sizeof *counts);
-        Job *jobs = receive(counts->jobs * sizeof(Job));
-        Origin *origins = receive(counts->pieces * sizeof(Origin));
-        char *copies[counts->pieces];
-        for (Index i = 0; i < counts->pieces; i++) {
+        Index *pieces = receive(sizeof(Index));
+        Job *job = receive(sizeof(Job));
+        Origin *origins = receive(*pieces * sizeof(Origin));
+        char *copies[*pieces];
+        for (Index i = 0; i < *pieces; i++) {
             copies[i] = receive(origins[i].bytes);
         }
-        for (Index i = 0; i < counts->jobs; i++) {
-            relocate(jobs + i, origins, copies, counts->pieces);
-        }
-        putchar(isvd_run(jobs, counts->jobs));
-        for (Index i = 0; i < counts->pieces; i++) {
+        relocate(job, origins, copies, *pieces);
+        putchar(isvd_run(job));
+        for (Index i = 0; i < *pieces; i++) {
             fwrite(copies[i], 1, origins[i].bytes, stdout);
             free(copies[i]);
         }
         fflush(stdout);
         free(origins);
-        free(jobs);
-        free(counts);
+        free(job);
+        free(pieces);
     }
 }

@@ -12,6 +12,7 @@ from unittest import mock
 
 import pytest
 
+from testkit.routes import programs_step_by_step
 from torch_isvd._kernels import launching
 
 
@@ -19,14 +20,14 @@ from torch_isvd._kernels import launching
 def _replay_jobs():
     replayed = 0
 
-    def start(jobs, operands):
+    def start(job, operands):
         nonlocal replayed
-        replayed += len(jobs)
+        replayed += 1
         storages = (x.untyped_storage() for x in operands if x is not None)
         pieces = {(x.data_ptr(), x.nbytes()) for x in storages}
         memory = [(ctypes.c_char * size).from_address(address) for address, size in pieces]
         origins = [struct.pack("2Q", *piece) for piece in pieces]
-        program.stdin.writelines([struct.pack("2q", len(jobs), len(pieces)), *jobs, *origins])
+        program.stdin.writelines([struct.pack("q", len(pieces)), job, *origins])
         program.stdin.writelines(memory)
         program.stdin.flush()
         status = program.stdout.read(1)
@@ -39,6 +40,7 @@ def _replay_jobs():
     with (
         subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as program,
         mock.patch.object(launching, "start", start),
+        programs_step_by_step(),
     ):
         yield
     assert replayed, "no job was replayed"

@@ -11,8 +11,8 @@ from testkit.matrices import randn
 from testkit.routes import backend
 from torch_isvd._derivative import tail
 from torch_isvd._derivative.tail import SolveOptions, Tail
-from torch_isvd._kernels import calls, library
-from torch_isvd._linalg import chained, phases, shifted, small
+from torch_isvd._kernels import calls, library, small_calls
+from torch_isvd._linalg import phases, shifted, small
 from torch_isvd._linalg.products import project_out
 from torch_isvd._solvers.sketched.extract import Triplets
 
@@ -133,21 +133,6 @@ def test_eigh_in_several_steps(data, batch, side, dtype, scale):
     assert_near(vectors @ matrix, values[: count - 1, None] * vectors, scale, 50)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("shape", [(45, 5, 9001), (150, 21, 131), (1203, 33, 40), (9001, 6, 50)])
-def test_a_chain_of_kernels(shape, dtype):
-    A = randn(*shape, dtype=dtype)
-    A[1, 0, 0] = torch.nan
-    with mock.patch.object(chained, "_CACHED_BYTES", 2**18):
-        found = chained.factor_in_one_pass(A, 4, 3)
-    assert found.lengths[1].isnan().all()
-    (squares, Uh, lengths, Vh), A = (x[2:] for x in found), A[2:].double()
-    exact = torch.linalg.svdvals(A)
-    assert_near(squares, exact[:, :4] ** 2, shape[2], 100)
-    assert_near(lengths, exact[:, :3], shape[2] ** 0.5, 100)
-    assert_near(Uh.mT * lengths[:, None], A @ Vh.mT.double(), shape[2] ** 0.5, 100)
-
-
 def test_eigh_needs_no_rescue_on_ordinary_matrices():
     roots = randn(200, 50, 60, dtype=torch.float32) / torch.arange(1, 61)
     assert calls.eigh(roots @ roots.mT, 25)[2]
@@ -211,7 +196,9 @@ def test_a_non_finite_matrix_gets_nan_and_leaves_the_others_alone(side, dtype, b
         lambda x: calls.orthonormalize(x)[1],
         lambda x: calls.solve_shifted(x, clean, shifts, shifts / 2, 1.1)[0],
         lambda x: calls.fix_signs(x.clone(), x.clone())[0],
-        lambda x: calls.solve_discarded(x, 0 * clean, shifts, clean, clean, clean, (1.1, 0, 1))[1],
+        lambda x: small_calls.solve_discarded(
+            x, (0 * clean, shifts, clean), clean, clean, (1.1, 0, 1, 1, 0)
+        )[1],
         calls.gram,
     ):
         found = kernel(matrix)

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from testkit.structured import structured
-from torch_isvd._kernels import calls, library
+from torch_isvd._kernels import calls, library, small_calls
 from torch_isvd._linalg import phases
 
 pytestmark = [
@@ -160,7 +160,9 @@ def test_solve_discarded(dtype):
         Uh, S, Vh = U.mT[:, :rank], S[:, :rank], Vh[:, :rank]
         b, c = (x @ torch.randn(x.shape[2], x.shape[2], dtype=x.dtype) for x in (Uh, Vh))
         inputs = (A * scale, Uh, S * scale[:, 0], Vh, b, c)
-        x, y = calls.solve_discarded(*(z.to(dtype) for z in inputs), (growth, zero, tie))
+        scaled, *triplets, given_b, given_c = (z.to(dtype) for z in inputs)
+        scalars = growth, zero, tie, 0.02, 0
+        x, y, _ = small_calls.solve_discarded(scaled, triplets, given_b, given_c, scalars)
         kept = finite(A)
         assert finite(torch.cat([x, y], 2))[kept].all()
         first = S[:, :1, None].clamp_min(1e-300)

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.blocks import tiny
-from .._linalg.products import multiply
+from .._linalg.products import checked_multiply
 from .._linalg.tolerances import tie_level, zero_level
 from .._matrices.base import gradient_factors
 from .._support.torch_private import is_differentiated, is_plain
@@ -37,7 +37,7 @@ def _suits_kernel(first: Tensor, second: Tensor) -> bool:
 
 def _matmul(first: Tensor, second: Tensor) -> Tensor:
     if _suits_kernel(first, second):
-        return multiply(first.detach(), second.detach())
+        return checked_multiply(first.detach(), second.detach())
     return first @ second
 
 

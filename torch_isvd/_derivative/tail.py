@@ -6,9 +6,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from .._kernels import calls, library
 from .._linalg.blocks import slices, tiny
-from .._linalg.tolerances import tie_share, zero_level, zero_share
+from .._linalg.tolerances import zero_level
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense, chunk, is_transposed
 from .._matrices.triplets import Triplets
@@ -19,9 +18,9 @@ from .check import failures
 from .direct import solve_directly, solve_in_double
 from .discarded import Discarded, FormedDiscarded
 from .iterative import Iteration
-from .system import GROWTH, NOT_CONVERGED, ScaledSystem, Solved, SolveOptions, Tail
+from .programs import solve_by_kernel
+from .system import NOT_CONVERGED, ScaledSystem, Solved, SolveOptions, Tail
 
-_KERNEL_ENTRIES = 2**15  # Up to here, a matrix's whole solve stays in one core's cache.
 _CG_SHARE = 0.4  # Of Chebyshev's work: rows finish early, and isolated values cost CG little.
 _FEWEST_STEPS = 10  # Hardly any iterative solve takes fewer.
 _DOUBLE_COPIES = 6  # The last resort takes this many times the memory of a direct solve.
@@ -37,16 +36,11 @@ def solve_tail_dense(
     center: bool,
 ) -> tuple[Tensor, Tensor]:
     """`solve_tail` for a flat batch of dense matrices."""
-    batch, rows, columns = A.shape
+    batch = len(A)
     if b.numel() == 0:
         return torch.empty_like(b), torch.empty_like(c)
-    is_small = rows * columns <= _KERNEL_ENTRIES
-    if is_small and options.refine is None and not center and library.takes(A, *triplets, b, c):
-        shares = GROWTH, zero_share(A), tie_share(A.dtype)
-        if rows <= columns:
-            return calls.solve_discarded(A, *triplets, b, c, shares)
-        y, x = calls.solve_discarded(A.mT, *triplets.adjoint(), c, b, shares)
-        return x, y
+    if options.refine is None and not center and (solved := solve_by_kernel(A, triplets, b, c)):
+        return solved
     problem, limit = dense_problem(A), options.max_memory or device_memory(A.device)
     size, solutions = chunk_size(problem, _formed_bytes(problem) // batch, limit), []
     for part in slices(batch, size):

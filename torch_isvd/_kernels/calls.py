@@ -33,7 +33,7 @@ def multiply(block: Tensor, A: Tensor) -> Tensor:
 def subtract_product(first: Tensor, block: Tensor, A: Tensor) -> Tensor:
     """`first - block @ A`, all in one dtype."""
     fits = first.shape == (len(A), block.shape[1], A.shape[2]) and first.dtype == A.dtype
-    _require(fits, first, block, A)
+    require(fits, first, block, A)
     return _multiply(block, _by_rows(A), _by_rows(first) if A.is_complex() else first)
 
 
@@ -57,11 +57,11 @@ def multiply_twice(
     If it `is_split`, it may go by bfloat16 products: see c/split.h.
     """
     batch, width, rows, columns = _product_sizes(block, A)
-    _require(image is None or image.shape == (batch, width, columns), block, A)
+    require(image is None or image.shape == (batch, width, columns), block, A)
     planes = 2 if A.is_complex() else 1
     if planes == 2:
         block = _by_rows(block)
-        _require(image is None or (image.stride(2) == 1 and not image.is_conj()), block, A)
+        require(image is None or (image.stride(2) == 1 and not image.is_conj()), block, A)
     work = 2 * batch * planes**2 * width * rows * columns
     kernel = Kernel.SPLIT_TWICE if is_split and has_tiles() else Kernel.MULTIPLY_TWICE
     parts = _twice_parts(kernel, batch, planes * width, planes * rows, columns, scale.itemsize)
@@ -73,7 +73,7 @@ def multiply_twice(
 def gram(A: Tensor) -> Tensor:
     """`A @ Aᵀ`."""
     batch, rows, columns = A.shape
-    _require(rows > 0, A)
+    require(rows > 0, A)
     dtype, planes = working_dtype(A.dtype), 2 if A.is_complex() else 1
     side, itemsize = planes * rows, dtype.itemsize // planes
     work = batch * side * side * columns // 2
@@ -90,7 +90,7 @@ def gram(A: Tensor) -> Tensor:
 def orthonormalize(block: Tensor, *, overwrite: bool = False) -> tuple[Tensor, Tensor]:
     """Orthonormal rows and a lower triangle whose product is `block`."""
     batch, width, length = block.shape
-    _require(width <= length, block)
+    require(width <= length, block)
     kernel, work = Kernel.ORTHONORMALIZE, 4 * batch * width * width * length
     if block.is_complex():
         kernel, work, block = Kernel.COMPLEX_ORTHONORMALIZE, 4 * work, _by_rows(block)
@@ -103,7 +103,7 @@ def orthonormalize(block: Tensor, *, overwrite: bool = False) -> tuple[Tensor, T
 def fix_signs(Uh: Tensor, Vh: Tensor) -> tuple[Tensor, Tensor]:
     """Contiguous `U, Vh` with the largest entry of each column of U positive. Overwrites both."""
     batch, rank, rows = Uh.shape
-    _require(Vh.shape[:2] == (batch, rank), Uh, Vh)
+    require(Vh.shape[:2] == (batch, rank), Uh, Vh)
     U, Vh = Uh.new_empty((batch, rows, rank)), Vh.contiguous().resolve_conj()
     kernel = Kernel.FIX_PHASES if Uh.is_complex() else Kernel.FIX_SIGNS
     run(kernel, U, Uh.contiguous().resolve_conj(), Vh, batch=batch, work=16 * U.numel())
@@ -116,7 +116,7 @@ def eigh(matrix: Tensor, count: int, spare: int = 0) -> tuple[Tensor, Tensor, bo
     A matrix on which the method fails gets NaN vectors, and success is then false.
     """
     batch, side, _ = matrix.shape
-    _require(matrix.shape[2] == side >= count > spare >= 0, matrix)
+    require(matrix.shape[2] == side >= count > spare >= 0, matrix)
     values = matrix.new_empty((batch, 1, count), dtype=matrix.dtype.to_real())
     vectors = matrix.new_empty((batch, count - spare, side))
     succeeded = _run_eigh(eigh_kernel(batch, side, matrix.dtype), values, matrix, vectors)
@@ -128,7 +128,7 @@ class ReducedEigh:
 
     def __init__(self, matrix: Tensor) -> None:
         batch, side, _ = matrix.shape
-        _require(matrix.shape[2] == side > JACOBI_SIDE, matrix)
+        require(matrix.shape[2] == side > JACOBI_SIDE, matrix)
         self._matrix, self._kernel = _by_rows(matrix), eigh_kernel(batch, side, matrix.dtype)
         self._values = matrix.new_empty((batch, 1, side), dtype=matrix.dtype.to_real())
         self._known = 0
@@ -142,7 +142,7 @@ class ReducedEigh:
     def pairs(self, count: int, spare: int) -> tuple[Tensor, Tensor, bool]:
         """As `eigh`."""
         batch, _, side = self._values.shape
-        _require(side >= count > spare >= 0, self._matrix)
+        require(side >= count > spare >= 0, self._matrix)
         vectors = self._matrix.new_empty((batch, count - spare, side))
         succeeded = self._run(max(count, self._known), vectors)
         return self._values[:, 0, :count], vectors, succeeded
@@ -236,7 +236,7 @@ def solve_shifted(
     """`_linalg.shifted.solve_shifted`. `shifts` and `margins` are `(batch, width)`."""
     batch, width, side = block.shape
     fits = matrix.shape == (batch, side, side) and shifts.shape == margins.shape == (batch, width)
-    _require(fits and growth > 1, matrix, block, shifts, margins)
+    require(fits and growth > 1, matrix, block, shifts, margins)
     block, shifts = (x.clone(memory_format=torch.contiguous_format) for x in (block, shifts))
     kernel = Kernel.HERMITIAN_SOLVE_SHIFTED if matrix.is_complex() else Kernel.SOLVE_SHIFTED
     matrix = _interleaved(_by_rows(matrix))
@@ -244,31 +244,6 @@ def solve_shifted(
     work = _eigh_work(*matrix.shape)
     run(kernel, *operands, batch=batch, work=work, scalars=(growth,))
     return block, shifts
-
-
-def solve_discarded(
-    A: Tensor,
-    Uh: Tensor,
-    S: Tensor,
-    Vh: Tensor,
-    b: Tensor,
-    c: Tensor,
-    shares: tuple[float, float, float],
-) -> tuple[Tensor, Tensor]:
-    """The direct solve of `_derivative/tail.py`, in the layouts of `b` and `c`.
-
-    `shares` are `growth`, `zero` and `tie`, which `DiscardedArguments` in c/job.h explains.
-    """
-    (batch, rows, columns), rank = A.shape, S.shape[1]
-    fits = Uh.shape == b.shape == (batch, rank, rows) and len(S) == batch
-    fits = fits and Vh.shape == c.shape == (batch, rank, columns)
-    _require(fits and rank <= rows <= columns and shares[0] > 1, A, Uh, S, Vh, b, c)
-    x, y = torch.empty_like(b), torch.empty_like(c)
-    work = batch * rows * rows * (columns + _VECTOR_OVERHEAD)
-    operands = (x, y, b, c, Uh, Vh, S[:, None], A)
-    kernel = Kernel.SMALL_SOLVE_DISCARDED if columns <= JACOBI_SIDE else Kernel.SOLVE_DISCARDED
-    run(kernel, *operands, batch=batch, work=work, scalars=shares)
-    return x, y
 
 
 def scratch_bytes(
@@ -338,11 +313,11 @@ def _eigh_scratch(batch: int, side: int, dtype: torch.dtype) -> int:
 
 def _product_sizes(block: Tensor, A: Tensor) -> tuple[int, int, int, int]:
     (blocks, width, length), (matrices, rows, columns) = block.shape, A.shape
-    _require(length == rows and blocks in (1, matrices), block, A)
+    require(length == rows and blocks in (1, matrices), block, A)
     return matrices, width, rows, columns
 
 
-def _require(condition: bool, *tensors: Tensor) -> None:
+def require(condition: bool, *tensors: Tensor) -> None:
     if not condition:
         raise ValueError(f"shapes {[tuple(x.shape) for x in tensors]} do not suit the kernel")
 

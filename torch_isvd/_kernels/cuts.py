@@ -7,6 +7,7 @@ simulates their effect.
 """
 
 import functools
+import threading
 
 import torch
 
@@ -33,9 +34,17 @@ _TEAM_SIDE = 768  # On a shorter side, the reduction's two barriers a row cost w
 _ROWS_PER_MEMBER = 192  # With fewer, summing the members' partial products takes over.
 
 
+class _ThreadState(threading.local):
+    keeps_whole = False
+    """While a program is recorded, each matrix stays on one thread."""
+
+
+THIS_THREAD = _ThreadState()
+
+
 def threads_for(work: int) -> int:
     """How many of PyTorch's threads this many multiply-adds are worth."""
-    if work <= _THREADED_WORK:
+    if work <= _THREADED_WORK or THIS_THREAD.keeps_whole:
         return 1
     return min(torch.get_num_threads(), max(2, work // _WORK_PER_THREAD))
 

@@ -1,9 +1,11 @@
 """Packs checked tensors into jobs, and hands those to the library."""
 
+import contextlib
 import functools
 import struct
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,38 +18,40 @@ _ABSENT = (0,) * 6
 _DOUBLES = (torch.float64, torch.complex128)
 
 
-class Chain:
-    """A context in which kernels wait, and then take `grain` matrices at a time through them all.
+class Job(NamedTuple):
+    """One call of a kernel, as it is recorded."""
 
-    Those matrices stay in one core's cache. Only views may be taken of a result until the context
-    ends, and each kernel must have the same batch, with no matrix cut into parts.
-    """
-
-    def __init__(self, grain: int) -> None:
-        self.grain, self.succeeded = grain, False
-        self.jobs: list[bytes] = []
-        self.operands: list[Tensor | None] = []  # This keeps their memory.
-
-    def __enter__(self) -> "Chain":
-        _thread.chain = self
-        return self
-
-    def __exit__(self, error: object, *_: object) -> None:
-        _thread.chain = None
-        self.succeeded = error is None and start(self.jobs, self.operands)
+    packed: bytes
+    operands: Sequence[Tensor | None]
+    work: int
+    grain: int
 
 
 class _ThreadState(threading.local):
-    chain: Chain | None = None
+    jobs: list[Job] | None = None
 
 
 _thread = _ThreadState()
 
 
+@contextlib.contextmanager
+def recording() -> Iterator[list[Job]]:
+    """In this block, kernels are listed and not run, and no matrix is cut into parts."""
+    try:
+        _thread.jobs, cuts.THIS_THREAD.keeps_whole = [], True
+        yield _thread.jobs
+    finally:
+        _thread.jobs, cuts.THIS_THREAD.keeps_whole = None, False
+
+
+def operand_place(index: int) -> int:
+    """Where a job's operand begins, in bytes."""
+    return struct.calcsize(f"7q{'P5q' * index}")
+
+
 def run(
     kernel: Kernel,
-    first: Tensor,
-    *others: Tensor | None,
+    *tensors: Tensor | None,
     batch: int,
     work: int,
     parts: int = 1,
@@ -60,12 +64,13 @@ def run(
     which also explains `parts` and `grain`. A tensor whose first size is 1 is shared by the batch.
     `work` counts the multiply-adds, and decides how many threads take part.
     """
-    tensors, chain = (first, *others), _thread.chain
+    first = None
     fields: list[int] = []
     for tensor in tensors:
         if tensor is None:
             fields += _ABSENT
             continue
+        first = tensor if first is None else first
         (count, rows, columns), (batch_step, row_step, step) = tensor.shape, tensor.stride()
         # Only a result, which comes first, can hold several partial results for each matrix.
         fits = count == batch or count == 1 or (tensor is first and count % batch == 0)
@@ -73,15 +78,14 @@ def run(
             raise ValueError(f"{kernel.name} got shape {tuple(tensor.shape)} in a batch of {batch}")
         batch_step, step = batch_step if count > 1 else 0, step if columns > 1 else 1
         fields += (tensor.data_ptr(), rows, columns, batch_step, row_step, step)
-    grain, workers = grain if chain is None else chain.grain, cuts.threads_for(work)
+    workers = cuts.threads_for(work)
     threads = max(torch.get_num_threads(), workers)
+    assert first is not None
     header = (kernel, first.dtype in _DOUBLES, threads, workers, batch, parts, grain)
     job = _layout(kernel, len(tensors), len(scalars)).pack(*header, *fields, *scalars)
-    if chain is None:
-        return start([job], tensors)
-    assert parts == 1
-    chain.jobs.append(job)
-    chain.operands += tensors
+    if _thread.jobs is None:
+        return start(job, tensors)
+    _thread.jobs.append(Job(job, tensors, work, grain))
     return True
 
 
@@ -96,11 +100,14 @@ def _layout(kernel: Kernel, operands: int, scalars: int) -> struct.Struct:
     return struct.Struct(f"{used}{library.job_bytes - struct.calcsize(used)}x")
 
 
-def start(jobs: Sequence[bytes], operands: Sequence[Tensor | None]) -> bool:
-    """Run packed jobs that point into `operands`. Returns whether no matrix failed."""
+def start(job: bytes, operands: Sequence[Tensor | None]) -> bool:
+    """Run a packed job that points into `operands`. Returns whether no matrix failed."""
     library = load()
     assert library is not None
-    status = library.run(b"".join(jobs), len(jobs))
+    return succeeded(library.run(job))
+
+
+def succeeded(status: int) -> bool:
     if status & _OUT_OF_MEMORY:
         raise MemoryError("a compiled kernel could not allocate its workspace")
     return not status & _SOME_FAILED

@@ -1,14 +1,14 @@
 """Whether the kernels are in use, and for which tensors."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from .._support import devices
-from .launching import Chain
 from .loading import Kernel, Library, load, why_not_loaded
 
 __all__ = [
-    "Chain",
     "Kernel",
     "Library",
     "describe",
@@ -54,6 +54,22 @@ def reads(A: Tensor) -> bool:
     One that is complex or in half precision must have contiguous rows or columns.
     """
     return takes(A, dtypes=_WITH_HALVES) and (A.dtype in _DTYPES or 1 in A.stride()[1:])
+
+
+class Machine(NamedTuple):
+    """What a recorded program depends on, besides its inputs."""
+
+    library: Library
+    threads: int
+
+
+def machine_for(tensor: Tensor) -> Machine | None:
+    """`None` unless the kernels may read this real or complex tensor's memory as its values."""
+    if tensor.dtype not in _WITH_COMPLEX or not tensor.is_cpu or not _is_on():
+        return None
+    if tensor.is_neg() or tensor.is_conj() or (library := load()) is None:
+        return None
+    return Machine(library, torch.get_num_threads())
 
 
 def _is_on() -> bool:

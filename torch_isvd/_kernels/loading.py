@@ -46,6 +46,11 @@ class Kernel(enum.IntEnum):
     START_VECTORS = enum.auto()
     FINISH_VECTORS = enum.auto()
     TRANSFORM_VECTORS = enum.auto()
+    SMALL_SVD = enum.auto()
+    GRAM_VALUES = enum.auto()
+    CHECK_TRIPLETS = enum.auto()
+    CHECK_PRODUCT = enum.auto()
+    CHECK_SOLUTION = enum.auto()
 
 
 class Library:
@@ -66,7 +71,9 @@ class Library:
         self.used_bytes = list((ctypes.c_int64 * len(Kernel)).in_dll(compiled, "isvd_used_bytes"))
         """For each kernel, how much of a job its header and its arguments fill."""
         self.run = compiled.isvd_run
-        self.run.argtypes = [ctypes.c_char_p, ctypes.c_int64]
+        self.run.argtypes = [ctypes.c_char_p]
+        self.run_program = compiled.isvd_run_program
+        self.run_program.argtypes = [ctypes.c_char_p, ctypes.c_char_p]
 
     @functools.cached_property
     def has_tiles(self) -> bool:

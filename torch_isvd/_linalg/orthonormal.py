@@ -29,9 +29,8 @@ _MAX_PROJECTIONS = 4  # Two are the rule; one more follows each time that a row 
 # Gram-Schmidt takes a row at a time on one thread, so it wins while the block stays in the cache.
 _KERNEL_ENTRIES = 2**17
 _KERNEL_WORK = 2**23
-_ROW_BY_ROW = (
-    48  # More rows that are nearly orthogonal already are quicker through their Gram matrix.
-)
+ROW_BY_ROW = 48
+"""More rows that are nearly orthogonal already are quicker through their Gram matrix."""
 
 
 def orthonormalize(block: Tensor, context: Context, accuracy: float = 0.0) -> tuple[Tensor, Tensor]:
@@ -62,7 +61,7 @@ def normalize(block: Tensor, context: Context) -> tuple[Tensor, Tensor]:
 
     `block` may be overwritten.
     """
-    if _suits_kernel(block) and block.shape[1] <= _ROW_BY_ROW:
+    if _suits_kernel(block) and block.shape[1] <= ROW_BY_ROW:
         basis, factor = calls.orthonormalize(block, overwrite=True)
         return basis, factor.diagonal(dim1=1, dim2=2).real
     return _torch_normalize(block, context)

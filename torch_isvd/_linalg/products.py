@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels import calls, library
+from .._kernels import calls, library, small_calls
 from .._support import devices
 from .blocks import LONG_SUM, is_column_major
 
@@ -46,6 +46,15 @@ def _torch_multiply(block: Tensor, A: Tensor) -> Tensor:
     if A.shape[0] == 1 and A.numel() > _LARGE and not devices.is_accelerator(A.device):
         return _multiply_large(block, A)
     return torch.bmm(block.expand(A.shape[0], -1, -1), A)
+
+
+def checked_multiply(first: Tensor, second: Tensor) -> Tensor:
+    """`first @ second` for equal batches, where no later check would notice a wrong product."""
+    if first.shape[2] <= LONG_SUM and library.takes(first, second) and suits_kernel(first, second):
+        product = calls.multiply(first, second)
+        if small_calls.check_product(product, first, None, second):
+            return product
+    return torch.bmm(first, second)
 
 
 def plain_multiply(block: Tensor, A: Tensor) -> Tensor:

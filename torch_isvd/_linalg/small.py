@@ -12,7 +12,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._kernels import calls, library
+from .._kernels import calls, library, small_calls
 from .._support import devices
 from .._support.precision import doubled_dtype
 from .blocks import eps, identity_like, row_dots, tiny
@@ -27,10 +27,12 @@ EIGH_NOISE = 2.0
 _NoConvergence: type[Exception] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
 
 _MAX_EIGH_BATCH = 16384  # cuSOLVER's batched eigh fails above about 32,000 matrices.
-# The kernel gives each matrix one thread. It beats LAPACK up to the first side in any case, and up
-# to the second if few threads are left idle and, for one matrix, few vectors are wanted.
+# The kernel beats LAPACK up to the first side in any case, and up to the second unless most of the
+# vectors of one matrix are wanted.
 _KERNEL_SIDES = (512, 2560)
 _KERNEL_SHARE = 0.4
+_LONE_JACOBI_SIDE = 12  # Past this, LAPACK is quicker on a batch of fewer than the next.
+_JACOBI_BATCH = 4
 _LEAST_PIVOT = 1e-3  # Of its row's entry. The pole then adds at most 30 rounding errors.
 _POLE_RATIO = {torch.float32: 1e-2, torch.float64: 1e-4}  # Each costs a digit or two of a gap.
 
@@ -39,8 +41,13 @@ def kernel_pays(batch: int, side: int, count: int) -> bool:
     """Whether the eigensolver kernel beats LAPACK for `count` vectors of matrices of this side."""
     if side <= _KERNEL_SIDES[0]:
         return True
-    is_busy = side <= _KERNEL_SIDES[1] and 2 * batch >= torch.get_num_threads()
-    return is_busy and (batch > 1 or count <= _KERNEL_SHARE * side)
+    return side <= _KERNEL_SIDES[1] and (batch > 1 or count <= _KERNEL_SHARE * side)
+
+
+def jacobi_pays(batch: int, rows: int, columns: int) -> bool:
+    """Whether the Jacobi kernel beats LAPACK's SVD. One matrix takes it as long as several."""
+    is_worth_it = min(rows, columns) <= _LONE_JACOBI_SIDE or batch >= _JACOBI_BATCH
+    return is_worth_it and small_calls.fits_jacobi(rows, columns)
 
 
 def eigh(
@@ -197,6 +204,10 @@ def graded_eigh(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 def svd(matrix: Tensor, *, is_guarded: bool = True) -> tuple[Tensor, Tensor, Tensor]:
     """`Uh, S, Vh`: both sets of vectors as blocks. `is_guarded` is as for `eigh`."""
+    batch, rows, columns = matrix.shape
+    if matrix.numel() and jacobi_pays(batch, rows, columns) and library.takes(matrix.real):
+        U, S, Vh, _ = small_calls.small_svd(matrix.resolve_conj(), min(rows, columns))
+        return U.mH, S, Vh
     S, Uh, Vh = _factored(_lapack_svd, matrix, is_guarded)
     return Uh, S, Vh
 

@@ -13,20 +13,23 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .._derivative.programs import low_rank_gradient
 from .._derivative.rules import Point, outside, unit_of
 from .._derivative.system import SolveOptions
+from .._kernels import library
 from .._matrices.means import subtract_means
 from .._planning.options import Options, Request
 from .._solvers.batches import is_factored_whole
 from .._solvers.solution import Solution
 from .._support.precision import full_precision
-from .._support.registration import LIBRARY
+from .._support.registration import LIBRARY, register
 from .._support.torch_private import (
     apply_quickly,
     forward_mode_on,
     is_differentiated,
     is_plain,
     is_transforming,
+    never_compiled,
 )
 from . import custom_ops, schemas
 from .custom_ops import System
@@ -148,11 +151,37 @@ def _point(call: _Settings, A: Tensor, U: Tensor, S: Tensor, Vh: Tensor, *tail: 
 
 
 def _gradient(ctx: Any, cotangents: Solution) -> Tensor:
-    call, saved = ctx.call, ctx.saved_tensors
-    A, U = saved[:2]
+    call, saved, (gU, gS, gVh, gL) = ctx.call, ctx.saved_tensors, cotangents[:4]
+    if gL is not None and gU is None and gS is None and gVh is None and _is_final(call, saved, gL):
+        if is_plain(saved[0], gL):
+            return _low_rank_gradient(*saved[:5], gL)
+        if custom_ops.is_just_compiling() and library.serves(gL.dtype, gL.device):
+            return torch.ops.torch_isvd.low_rank_gradient(*saved[:5], gL)
+    return _by_formulas(call, saved, gU, gS, gVh, gL)
+
+
+def _is_final(call: _Settings, saved: Sequence[Any], gL: Tensor) -> bool:
+    """Whether this is the usual gradient, of which no further derivative will be taken."""
+    options, A = call.options, saved[0]
+    if saved[5] is not None or (options.tol, options.refine, options.max_memory) != (None,) * 3:
+        return False
+    is_nested = torch.is_grad_enabled() or is_differentiated(A) or is_differentiated(gL)
+    return not (call.request.center or is_nested or is_transforming())
+
+
+def _low_rank_gradient(*tensors: Tensor) -> Tensor:
+    """From A, U, the core, Vh, the tail's values and the product's cotangent."""
+    gradient = low_rank_gradient(*tensors[:4], tensors[5])
+    if gradient is not None:
+        return gradient
+    call = _Settings(Options(tensors[1].shape[-1]), Request(core=True, product=True))
+    return _by_formulas(call, (*tensors[:5], None), None, None, None, tensors[5])
+
+
+def _by_formulas(call: _Settings, saved: Sequence[Any], *cotangents: Tensor | None) -> Tensor:
+    (A, U, *_), (gU, gS, gVh, gL) = saved, cotangents
     if U.shape[-1] == 0:
         return torch.zeros_like(A)
-    gU, gS, gVh, gL = cotangents[:4]
     with full_precision(A.device):
         point, gV = _point(call, *saved), None if gVh is None else gVh.mH
         if call.request.core:
@@ -230,6 +259,13 @@ def _backward_exported(ctx: Any, *cotangents: Any) -> Any:
     return _only_first(_gradient(ctx, gradients), ctx)
 
 
+# On a CPU with kernels, this one node is quicker than what a compiler makes of the formulas.
+register(
+    "low_rank_gradient(Tensor A, Tensor U, Tensor core, Tensor Vh, Tensor tail, Tensor g)"
+    " -> Tensor",
+    never_compiled(lambda *tensors: _low_rank_gradient(*tensors).contiguous()),
+    lambda A, *_: A.new_empty(A.shape),
+)
 # An exported graph holds the bare op, without the Function around it.
 torch.library.register_autograd(
     "torch_isvd::truncated_svd",

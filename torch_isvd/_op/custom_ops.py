@@ -1,9 +1,10 @@
-"""The two registered ops, which hide the adaptive loops and the generator from compilers.
+"""The registered ops, which hide the adaptive loops and the generator from compilers.
 
-Both take any batch shape and return fresh tensors; views would crash forward mode. Tensors that
+They take any batch shape and return fresh tensors; views would crash forward mode. Tensors that
 nothing is tracing skip the dispatcher, which would cost more than a small matrix's arithmetic.
 """
 
+import contextlib
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +16,8 @@ from .._linalg.blocks import flat
 from .._matrices.triplets import Triplets
 from .._planning.options import Options, Request
 from .._solvers import batches
+from .._solvers.prepared import prepared_for, solve_failed
+from .._solvers.programs import run_program
 from .._solvers.rank_search import solve as rank_search
 from .._solvers.solution import Solution, blank_solution
 from .._support.precision import full_precision
@@ -23,6 +26,9 @@ from .._support.torch_private import beneath_autograd, conjugation_on, is_plain,
 from . import schemas
 from .reporting import report
 from .schemas import ExtraInputs
+
+_NO_EXTRA = ExtraInputs()
+_NOTHING = contextlib.nullcontext()
 
 
 class System(NamedTuple):
@@ -42,7 +48,11 @@ def truncated_svd(A: Tensor, extra: ExtraInputs, options: Options, request: Requ
     """A `Request.rule` makes the shapes depend on the values, so no op can hold that call."""
     if request.rule is not None or is_plain(A, *extra):
         return _truncated_svd(A, extra, options, request)
-    results = torch.ops.torch_isvd.truncated_svd(*schemas.flattened(A, extra, options, request))
+    arguments = schemas.flattened(A, extra, options, request)
+    if is_just_compiling() and (text := schemas.as_text(arguments)) is not None:
+        fields = torch.ops.torch_isvd.compiled_svd(A, text)
+        return Solution(**dict(zip(schemas.from_text(text).fields, fields, strict=True)))
+    results = torch.ops.torch_isvd.truncated_svd(*arguments)
     return schemas.from_results(results, request)
 
 
@@ -53,15 +63,28 @@ def tail_solve(system: System, options: SolveOptions, center: bool) -> tuple[Ten
     return torch.ops.torch_isvd.tail_solve(*system, *settings)
 
 
+def is_just_compiling() -> bool:
+    """Whether a graph is being built that will not be saved, and so may call any op."""
+    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+
+
 @never_compiled
 def _truncated_svd(A: Tensor, extra: ExtraInputs, options: Options, request: Request) -> Solution:
     if extra.drawn_seed is not None:
         options = options._replace(seed=int(extra.drawn_seed))
     if extra.is_stale is not None and extra.is_stale.any():
         options, extra = options._replace(refine=None), ExtraInputs()
+    prepared = prepared_for(A, options, request) if extra.init_U is None else None
+    if prepared is not None:
+        solution = run_program(prepared.program, A, request)
+        if solution.converged is None:
+            return solution
     solve = (batches if request.rule is None else rank_search).solve_dense
     with beneath_autograd(), full_precision(A.device):
-        solution = solve(A.detach(), options, request, batches.warm_start(*extra[:2]))
+        if prepared is None:
+            solution = solve(A.detach(), options, request, batches.warm_start(*extra[:2]))
+        else:
+            solution = solve_failed(A.detach(), solution, prepared.route, options, request)
         report(solution, options, request)  # In here, because fake tensors never get this far.
     return solution
 
@@ -90,6 +113,19 @@ def _truncated_svd_shapes(*arguments: Any) -> tuple[Tensor, ...]:
     return schemas.to_results(blank_solution(A.shape, options.rank, request, A), request)
 
 
+def _compiled_svd_kernel(A: Tensor, text: str) -> list[Tensor]:
+    options, request, fields = schemas.from_text(text)
+    with conjugation_on() if A.is_complex() else _NOTHING:
+        solution = _truncated_svd(A, _NO_EXTRA, options, request)
+    return [getattr(solution, name) for name in fields]
+
+
+def _compiled_svd_shapes(A: Tensor, text: str) -> list[Tensor]:
+    options, request, fields = schemas.from_text(text)
+    solution = blank_solution(A.shape, options.rank, request, A)
+    return [getattr(solution, name) for name in fields]
+
+
 def _tail_solve_kernel(*arguments: Any) -> tuple[Tensor, Tensor]:
     *tensors, tol, refine, max_memory, center = arguments
     with conjugation_on():
@@ -103,4 +139,8 @@ def _tail_solve_shapes(*arguments: Any) -> tuple[Tensor, Tensor]:
 
 
 register(schemas.TRUNCATED_SVD, _truncated_svd_kernel, _truncated_svd_shapes)
+# The same with less to convert in each call, for compiled graphs whose options are constants.
+register(
+    "compiled_svd(Tensor A, str settings) -> Tensor[]", _compiled_svd_kernel, _compiled_svd_shapes
+)
 register(schemas.TAIL_SOLVE, _tail_solve_kernel, _tail_solve_shapes)

@@ -78,7 +78,9 @@ def _run_product(A: Product, rank: int, keywords: Keywords, request: Request) ->
     check_init(keywords.get("init"), A)
     reduced = Reduced(A, rank, center=request.center)
     exact: Keywords = {"tol": min(reduced.tol, keywords.get("tol") or reduced.tol)}
-    small = _run_dense(reduced.small, rank, exact, request._replace(center=False, product=False))
+    small = _run_dense(
+        reduced.small, rank, exact, request._replace(center=False, product=False, rule=None)
+    )
     lift = reduced.lift_subspaces if request.core else reduced.lift
     U, Vh = lift(small.U, small.S, small.Vh)
     product = reduced.product(U, small.S, Vh).to(A.dtype) if request.product else None

@@ -4,6 +4,8 @@ Exported graphs call the ops by these schemas, so they must never change. A fiel
 one of the classes does not cross them; it needs a new op.
 """
 
+import ast
+import functools
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -64,6 +66,27 @@ def grouped(arguments: Sequence[Any]) -> tuple[Tensor, ExtraInputs, Options, Req
     extra, options, request = ({name: next(rest) for name in names} for names in _ARGUMENT_NAMES)
     options["integrator_settings"] = tuple(options["integrator_settings"])
     return arguments[0], ExtraInputs(**extra), Options(**options), Request(**request)
+
+
+class Settings(NamedTuple):
+    options: Options
+    request: Request
+    fields: tuple[str, ...]
+    """Those of `Solution` that are asked for."""
+
+
+def as_text(arguments: Sequence[Any]) -> str | None:
+    """The flat arguments after A as one string; `None` if any is a tensor or a symbol."""
+    rest = [*arguments[1:]]
+    numbers = [y for x in rest if isinstance(x, tuple) for y in x]
+    plain = (type(None), bool, int, float, str, tuple)
+    return repr(rest) if all(type(x) in plain for x in (*rest, *numbers)) else None
+
+
+@functools.lru_cache(maxsize=1024)
+def from_text(text: str) -> Settings:
+    _, _, options, request = grouped([None, *ast.literal_eval(text)])
+    return Settings(options, request, tuple(sorted(_asked_for(request))))
 
 
 def to_results(solution: Solution, request: Request) -> tuple[Tensor, ...]:

@@ -55,6 +55,8 @@ class Candidates(NamedTuple):
         problem, options = self.problem, self.options
         if problem.access is not Access.ENTRIES or not options.is_automatic:
             return []
+        if problem.uses_jacobi(options.rank):
+            return [Attempt(Route.SVD, 0.0)]
         gram = Attempt(Route.GRAM, problem.gram_route(options.rank))
         svd = Attempt(Route.SVD, problem.svd_route(options.rank))
         doubled = Attempt(Route.DOUBLED_GRAM, gram.cost * problem.profile.double)

@@ -49,6 +49,12 @@ class Profile(NamedTuple):
     """In a product that goes by 16-bit halves, where there is a unit for that."""
     complex: float = 3
     """How many times as long complex numbers take. The kernels do four real products."""
+    has_jacobi: bool = False
+    """Whether the kernel for small SVDs is there, which takes complex matrices too."""
+    batched_svd: Factorization | None = None
+    """Of matrices up to 32 x 32, where those go in one call and larger ones do not."""
+    looped_eigh: float = 0.0
+    """What each matrix adds where `eigh` takes those past 32 x 32 one at a time."""
 
 
 CPU = Profile(
@@ -67,6 +73,7 @@ CPU_WITH_KERNELS = CPU._replace(
     complex=4,
     reading=5,
     each_block=2e-6,
+    has_jacobi=True,
     eigh_kernel=Factorization(1e-6, 2e-9, 1e-11, 6e-11),
     batch_eigh_kernel=Factorization(1e-8, 1e-9, 5e-12, 1e-10),
 )
@@ -86,6 +93,7 @@ WIDE_CPU_WITH_KERNELS = WIDE_CPU._replace(
     eigh_kernel=Factorization(1e-6, 2.4e-9, 7e-12, 6.4e-11),
     batch_eigh_kernel=Factorization(1e-8, 9e-10, 2.2e-12, 9e-11),
     split_flop=1.6e-12,
+    has_jacobi=True,
 )
 ACCELERATOR = Profile(
     True,
@@ -97,6 +105,9 @@ ACCELERATOR = Profile(
     double=16,
     eigh=Factorization(1e-7, 4e-9, 5e-12),
     svd=Factorization(1e-3, 4e-8, 5e-11),  # Past 32 x 32 it takes one matrix at a time.
+    batched_svd=Factorization(1e-7, 2e-9, 5e-11),
+    # PyTorch's issue 174674 reports 914 ms for 500 matrices of side 100 before release 2.12.
+    looped_eigh=1.8e-3 if torch.__version__ < "2.12" else 0.0,
 )
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._kernels import calls, library
 from .._kernels.library import Kernel
-from .._linalg.small import kernel_pays
+from .._linalg.small import jacobi_pays, kernel_pays
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense
 from .._support.precision import doubled_dtype, working_dtype
@@ -27,6 +27,7 @@ class Access(enum.Enum):
 CLEAN_SVD_SIDE = 32
 """Up to here, LAPACK's SVD gives zeros that count as zero, so its triplets need no extraction."""
 
+_BATCHED_EIGH_SIDE = 32  # Up to here, every PyTorch's CUDA `eigh` takes a batch at once.
 _CACHED_BYTES = 2**23  # A larger matrix comes from main memory at each step.
 _UNCACHED_READING = 14
 _SPLIT_READING = 36  # Splitting A's entries takes as long as this many rows.
@@ -61,6 +62,16 @@ class Problem(NamedTuple):
     def uses_eigh_kernel(self, side: int, count: int) -> bool:
         return self.profile.eigh_kernel is not None and kernel_pays(self.batch, side, count)
 
+    def uses_jacobi(self, rank: int) -> bool:
+        """Whether the SVD kernel is the quickest way to `rank` triplets.
+
+        The Gram route is quicker on longer sides, unless it would often lose the last value.
+        """
+        if not self.profile.has_jacobi or not jacobi_pays(self.batch, self.rows, self.columns):
+            return False
+        is_tiny = self.rows <= calls.JACOBI_SIDE and self.columns <= 4 * calls.JACOBI_SIDE
+        return is_tiny or 4 * rank > 3 * self.columns
+
     def product(self, width: int) -> float:
         reading = self.profile.reading
         if self.access is Access.CHEAP_PASSES:
@@ -83,7 +94,8 @@ class Problem(NamedTuple):
     def eigh(self, side: int, count: int) -> float:
         kernel = self.profile.eigh_kernel
         if kernel is None or not self.uses_eigh_kernel(side, count):
-            return self._weight * self.profile.eigh.seconds(side, count)
+            looped = self.profile.looped_eigh * (side > _BATCHED_EIGH_SIDE) * self.batch
+            return self._weight * self.profile.eigh.seconds(side, count) + looped
         if calls.eigh_kernel(self.batch, side, self.dtype) is not Kernel.EIGH:
             return self._weight * (self.profile.batch_eigh_kernel or kernel).seconds(side, count)
         alone = 2 if self.batch == 1 else 1  # The kernel gives each matrix one thread.
@@ -113,6 +125,9 @@ class Problem(NamedTuple):
         return gram + self.eigh(self.rows, rank) + self.extraction(rank) + ops
 
     def svd_route(self, rank: int) -> float:
+        if self.profile.batched_svd is not None and self.columns <= CLEAN_SVD_SIDE:
+            each = self.profile.batched_svd.seconds(self.columns, self.rows)
+            return self._weight * each + _SVD_OPS * self.profile.operation
         reduction = 12 * self.product(self.rows) * (1 - self.rows / self.columns)  # A QR first.
         square = self._weight * self.profile.svd.seconds(self.rows, self.rows)
         ops = _SVD_OPS if self.columns <= CLEAN_SVD_SIDE else _SVD_OPS + _DIRECT_OPS
@@ -131,10 +146,10 @@ def problem_of(A: Matrix) -> Problem:
     return _problem(A.shape, A.dtype, A.device, access)
 
 
-def dense_problem(A: Tensor) -> Problem:
-    """For a tensor with any batch shape."""
+def dense_problem(A: Tensor, device: torch.device | None = None) -> Problem:
+    """For a tensor with any batch shape, on its own device unless another is given."""
     shape = (math.prod(A.shape[:-2]), A.shape[-2], A.shape[-1])
-    return _problem(shape, working_dtype(A.dtype), A.device, Access.ENTRIES)
+    return _problem(shape, working_dtype(A.dtype), device or A.device, Access.ENTRIES)
 
 
 def _problem(

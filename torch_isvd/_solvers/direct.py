@@ -6,10 +6,12 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from .._kernels import library
+from .._kernels.programs import Layout
 from .._linalg.arrays import Array, ignoring_nan, limits, to_host
 from .._linalg.blocks import eps, magnitude, slices, tiny
 from .._linalg.products import SKINNY_SUM, is_skinny
-from .._linalg.small import EIGH_NOISE, Eigenproblem, svd, svd_in_double
+from .._linalg.small import Eigenproblem, svd, svd_in_double
 from .._matrices.base import Matrix, Scaled
 from .._matrices.dense import Dense
 from .._matrices.triplets import Triplets
@@ -19,15 +21,15 @@ from .._planning.problem import CLEAN_SVD_SIDE
 from .._support.precision import doubled_dtype
 from .accuracy.check import Evidence
 from .accuracy.goal import Goal
-from .accuracy.rounding import resolves_with_cut
+from .accuracy.rounding import GRAM_NOISE, resolves_with_cut, smallest_square
 from .call import PlannedCall
 from .finish import finish, from_image
+from .programs import direct_program, run_program
 from .solution import Solution, joined
 
-GRAM_NOISE = 1.0
-"""Forming G in two-level sums adds about this many rounding errors of its norm."""
-
-_SKINNY_NOISE = 1 / 40  # BLAS adds this many for each term of a skinny sum, on integer data.
+_SKINNY_NOISE = (
+    1 / 40
+)  # BLAS adds this many rounding errors for each term of a skinny sum, on integer data.
 _CLEAN_ERRORS = 30  # Right vectors this many rounding errors from orthogonal are left as they are.
 
 
@@ -38,7 +40,26 @@ def solve_directly(
     assert isinstance(A, Dense)
     if attempt.route is Route.DOUBLED_SVD:
         return _solve_in_double(A, attempt, call)
+    if (solution := _by_program(A, attempt.route, call)) is not None:
+        return solution
     return direct_solver(A, attempt, call).solve(call, may_give_up=may_give_up)
+
+
+def _by_program(A: Dense, route: Route, call: PlannedCall) -> Solution | None:
+    """`None` if there is no program for this call."""
+    if not A.is_ready or call.options.tol is not None:
+        return None
+    tensor = A.to_tensor().mH if call.is_transposed else A.to_tensor()
+    if (machine := library.machine_for(tensor)) is None:
+        return None
+    request = call.request._replace(rule=None)
+    program = direct_program(Layout.of(tensor), route, call.options.rank, request, machine, False)
+    if program is None:
+        return None
+    solution = run_program(program, tensor, request)
+    if request.info:
+        return solution._replace(direct=torch.ones_like(solution.S[:, 0], dtype=torch.bool))
+    return solution
 
 
 class DirectSolver(ABC):
@@ -70,7 +91,7 @@ class _ByGram(DirectSolver):
         G = A.gram(doubled)
         self._A, self._problem, self._is_doubled = A, Eigenproblem(G, rank), doubled is not None
         self._trace = G.diagonal(dim1=1, dim2=2).real.sum(1, keepdim=True)
-        self._errors = GRAM_NOISE + EIGH_NOISE
+        self._errors = GRAM_NOISE
         self._errors += min(A.columns, SKINNY_SUM) * _SKINNY_NOISE * is_skinny(A.rows, A.rows, G)
         self.noise = 0.0 if doubled else math.sqrt(self._errors * eps(G))
 
@@ -163,7 +184,7 @@ def _is_resolved(squares: Array, errors: float, goal: Goal) -> tuple[Array, floa
     Also the least share that any has of its matrix's first, or 0 if that cannot be read.
     """
     rounding, smallest = limits(squares)
-    least = smallest**0.6  # Squares outside `[least, 1 / least]` leave later steps no room.
+    least = smallest_square(smallest)
     top = squares[:, :1]
     resolved = resolves_with_cut(squares, (top * (errors * rounding)).clip(min=least), goal)
     resolved &= (top[:, 0] < 1 / least) & (top[:, 0] > least)

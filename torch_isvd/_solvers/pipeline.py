@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.context import Context
-from .._linalg.products import multiply
+from .._linalg.products import checked_multiply
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense
 from .._matrices.triplets import worst_residuals
@@ -32,12 +32,17 @@ Solver = Callable[[Matrix, Options, Request, WarmStart | None, Context], Solutio
 
 
 def solve(
-    A: Matrix, options: Options, request: Request, init: WarmStart | None, context: Context
+    A: Matrix,
+    options: Options,
+    request: Request,
+    init: WarmStart | None,
+    context: Context,
+    tried: Route | None = None,
 ) -> Solution:
-    """Decompose a non-empty batch."""
+    """Decompose a non-empty batch, by any route but one that has been `tried` on it."""
     call = plan_call(A, options, request, context, init)
     start = None if init is None else init[call.is_transposed]
-    return make_attempts(A, call, call.attempts(), start)
+    return make_attempts(A, call, [x for x in call.attempts() if x.route is not tried], start)
 
 
 def make_attempts(
@@ -134,7 +139,7 @@ def as_requested(A: Matrix, solution: Solution, options: Options, request: Reque
     elif solution.tail_values is None:
         solution = solution._replace(tail_values=S.new_zeros(len(S), 1))
     if request.product:
-        solution = solution._replace(product=multiply(U * S[:, None], Vh).contiguous())
+        solution = solution._replace(product=checked_multiply(U * S[:, None], Vh))
     return solution._replace(S=torch.diag_embed(S).to(U.dtype)) if request.core else solution
 
 

@@ -222,6 +222,7 @@ static int batch_eigh(const Job *job, Index begin, Index end) {
     Index padded = round_up(side, BAND);
     Index known = (Index)args->known;
     Index count = args->values.columns;
+    GO_NARROWER_IF(end - begin <= LANES / 2 && !args->kept.data);
     Index wanted = args->vectors.rows;
     Index planes = planes_of(&args->matrix);
     Index triangle = planes * padded * (padded + BAND) / 2;

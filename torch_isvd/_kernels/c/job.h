@@ -1,4 +1,4 @@
-/* What Python hands to a kernel. launch.py packs the same layout. */
+/* What Python hands to a kernel. launching.py packs the same layout. */
 #pragma once
 #include <stdint.h>
 
@@ -82,12 +82,53 @@ typedef struct {
     double growth; /* The factor by which a shift is raised. */
 } ShiftedArguments;
 
+/* The system of _derivative/system.py, in units of σ₁. If it is that `of_product`, b and c are
+ * Vᵀ gᵀ and Uᵀ g for the cotangent g of U S Vᵀ, and the gradient is then xᵀ Vᵀ + U y. */
 typedef struct {
-    Operand x, y, b, c, uh, vh, s, a;
+    Operand x, y;
+    Operand raised; /* The σ of each equation, as it was raised. */
+    Operand b, c, uh, vh, s, a;
+    Operand uh_copy, vh_copy; /* Optional: they receive `uh` and `vh`. */
+    double of_product;
     double growth; /* The factor by which a squared singular value is raised. */
     double zero;   /* Singular values below this share of the first count as zero. */
     double tie;    /* Singular values within this share of each other count as equal. */
+    double residual_share, rounding; /* For the check: see _derivative/check.py. */
 } DiscardedArguments;
+
+/* In this and the next, `s` is one row of values, or their diagonal matrix. */
+typedef struct {
+    Operand u, s, vh;
+    Operand following; /* Optional: the first discarded value over the first. */
+    Operand a;
+    double is_complex;
+} SmallSvdArguments;
+
+/* _solvers/accuracy/ explains the scalars of this and the next. */
+typedef struct {
+    Operand s, following;
+    Operand reported; /* The roots of `squares`. */
+    Operand resolved; /* 1 or 0. */
+    Operand squares, factor;
+    double noise, smallest, rounding, value_error, vector_error, least_gap, cut_allowance;
+    double subspaces, vectors;
+} GramValuesArguments;
+
+typedef struct {
+    Operand passed;
+    Operand earlier; /* Optional: 1 for the matrices that passed the tests before this one. */
+    Operand a, u, s, vh;
+    Operand reported; /* Optional. */
+    double is_complex, value_share, rounding, residual_times, crosstalk, skew;
+    double energy_share, reported_rounding;
+} TripletArguments;
+
+typedef struct {
+    Operand passed, earlier; /* Both optional. */
+    Operand out, first;
+    Operand middle; /* Optional. */
+    Operand second;
+} ProductArguments;
 
 /* Each kernel and its arguments. The tables are made from this list, and library.py refuses a
  * library whose list differs from its `Kernel`. */
@@ -114,7 +155,12 @@ typedef struct {
     X(find_values, EighArguments)                      \
     X(start_vectors, EighArguments)                    \
     X(finish_vectors, EighArguments)                   \
-    X(transform_vectors, EighArguments)
+    X(transform_vectors, EighArguments)                \
+    X(small_svd, SmallSvdArguments)                    \
+    X(gram_values, GramValuesArguments)                \
+    X(check_triplets, TripletArguments)                \
+    X(check_product, ProductArguments)                 \
+    X(check_solution, DiscardedArguments)
 
 /* Each matrix of the batch is cut into `parts`, and one part of one matrix is a task. */
 typedef struct {
@@ -136,6 +182,10 @@ typedef struct {
         ReduceArguments reduce;
         ShiftedArguments shifted;
         DiscardedArguments discarded;
+        SmallSvdArguments small_svd;
+        GramValuesArguments gram_values;
+        TripletArguments triplets;
+        ProductArguments product;
     };
 } Job;
 
@@ -145,6 +195,9 @@ enum {
     OUT_OF_MEMORY = 1,
     SOME_FAILED = 2
 };
+
+/* Takes the tasks from `begin` up to `end` through each of the jobs, on this thread. */
+int isvd_run_tasks(const Job *jobs, Index count, Index begin, Index end);
 
 /* Work for a team of `size` threads. Every member must call `wait` equally often, and it returns
  * once all have called it. */

@@ -39,6 +39,8 @@
 
 #include "interleaved.h"
 #include "stored.h"
+#include "lanes.h"
+
 #include "tiles.h"
 
 #include "products.h"
@@ -64,6 +66,11 @@
 #include "eigen_stages.h"
 #include "shifted.h"
 #include "hermitian_shifted.h"
+
+#include "checks.h"
+#include "discarded.h"
+#include "gram_values.h"
+#include "small_svd.h"
 
 #if VECTOR_BYTES > 16 && defined(__clang__)
 #pragma clang attribute pop

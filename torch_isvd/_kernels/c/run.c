@@ -96,7 +96,6 @@ void isvd_run_team(TeamWork *work, void *argument, Index size) {
     }
 }
 
-/* Takes the tasks from `begin` up to `end` through each of the jobs, on this thread. */
 int isvd_run_tasks(const Job *jobs, Index count, Index begin, Index end) {
     int status = 0;
     for (const Job *job = jobs; job < jobs + count; job++) {
@@ -106,21 +105,18 @@ int isvd_run_tasks(const Job *jobs, Index count, Index begin, Index end) {
 }
 
 /* How many tasks a thread takes at a time. */
-Index isvd_share(const Job *jobs, Index count) {
+Index isvd_share(const Job *job) {
     enum {
         SHARES_PER_WORKER = 4
     }; /* Several, so that a delayed thread holds up little. */
-    Index tasks = jobs->batch * jobs->parts;
-    Index round = SHARES_PER_WORKER * jobs->workers * jobs->grain;
-    if (count > 1) {
-        return jobs->grain;
-    }
-    return jobs->workers > 1 ? (tasks + round - 1) / round * jobs->grain : tasks;
+    Index tasks = job->batch * job->parts;
+    Index round = SHARES_PER_WORKER * job->workers * job->grain;
+    return job->workers > 1 ? (tasks + round - 1) / round * job->grain : tasks;
 }
 
 typedef struct {
-    const Job *jobs;
-    Index count, tasks, share;
+    const Job *job;
+    Index tasks, share;
     _Atomic Index arrived; /* The threads that have come for work. */
     _Atomic Index next;    /* The first task that no thread has taken. */
     atomic_int status;
@@ -128,7 +124,7 @@ typedef struct {
 
 static void take_tasks(void *argument) {
     Queue *queue = argument;
-    if (atomic_fetch_add(&queue->arrived, 1) >= queue->jobs->workers) {
+    if (atomic_fetch_add(&queue->arrived, 1) >= queue->job->workers) {
         return;
     }
     for (;;) {
@@ -137,17 +133,16 @@ static void take_tasks(void *argument) {
             return;
         }
         Index end = begin + queue->share < queue->tasks ? begin + queue->share : queue->tasks;
-        atomic_fetch_or(&queue->status, isvd_run_tasks(queue->jobs, queue->count, begin, end));
+        atomic_fetch_or(&queue->status, isvd_run_tasks(queue->job, 1, begin, end));
     }
 }
 
-/* Several jobs must have the same tasks. Each `grain` of the first then goes through them all. */
-int isvd_run(const Job *jobs, Index count) {
-    Queue queue = {jobs, count, jobs->batch * jobs->parts, isvd_share(jobs, count), 0, 0, 0};
-    if (jobs->workers > 1 && queue.tasks > jobs->grain && openmp.parallel) {
+int isvd_run(const Job *job) {
+    Queue queue = {job, job->batch * job->parts, isvd_share(job), 0, 0, 0};
+    if (job->workers > 1 && queue.tasks > job->grain && openmp.parallel) {
         /* The whole pool is asked for, as PyTorch does. GNU's OpenMP ends the threads that a
          * smaller team leaves out, and the next op would have to start them again. */
-        openmp.parallel(take_tasks, &queue, (unsigned)jobs->threads, 0);
+        openmp.parallel(take_tasks, &queue, (unsigned)job->threads, 0);
     } else {
         take_tasks(&queue);
     }

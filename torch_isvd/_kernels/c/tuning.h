@@ -54,6 +54,17 @@ enum {
     SMALL_SIDE = 8,
     /* Jacobi's method converges quadratically, and about 5 sweeps are usually enough. */
     MAX_SWEEPS = 16,
+    /* The one-sided method takes up to 10 on a side of 32, and more where the rank is deficient. */
+    MAX_SVD_SWEEPS = 40,
+    /* Rows whose cosine is this many rounding errors are orthogonal. A rotation leaves about one.
+     */
+    ORTHOGONAL = 2,
+    /* The size that it scales a matrix to. Fourth powers of its negligible and of its largest rows
+     * then stay in the range of a float. */
+    JACOBI_SCALE = 1 << 20,
+    /* A check takes matrices of up to this many entries in lanes, since their rows are too short.
+     */
+    LANE_ENTRIES = 256,
     /* Columns that the reduction updates together. Two vectors share each scalar's load. */
     STRIP = 2 * LANES,
     /* On a shorter side, the widest registers would mostly hold padding. */

@@ -17,8 +17,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._kernels import library, small_calls
 from ..._linalg.arrays import Array, ignoring_nan, limits, namespace, sorted_descending, to_device
-from ..._linalg.blocks import eps, magnitude, tiny
+from ..._linalg.blocks import LONG_SUM, eps, magnitude, tiny
 from ..._linalg.context import Context
 from ..._linalg.probes import probe
 from ..._linalg.products import plain_multiply
@@ -45,6 +46,9 @@ REPORTED_ROUNDING = 100
 """An eigensolver's squares may be too large by this many rounding errors of the first."""
 
 
+_KERNEL_ENTRIES = 2**21  # A larger matrix is read sooner by all threads than by one.
+
+
 class Evidence(NamedTuple):
     """What a solver knows beside its triplets."""
 
@@ -69,6 +73,13 @@ def check(
 ) -> Tensor | None:
     """Which matrices pass both this check and the solver's tests; `None` if all are known to."""
     converged = evidence.converged
+    if uses_kernels and _suits_kernel(A, triplets, evidence):
+        assert isinstance(A, Dense)
+        factors = triplets.Uh.mT, triplets.S, triplets.Vh
+        flags, succeeded = check_by_kernel(A.to_tensor(), factors, goal, evidence.reported)
+        if succeeded and (converged is None or converged.all()):
+            return None
+        return (flags[:, 0] == 1) & (True if converged is None else to_device(converged, A.device))
     tensors = {"S": triplets.S, **_measure(A, triplets)}
     if isinstance(converged, Tensor):
         tensors["converged"] = converged[:, None]
@@ -83,6 +94,28 @@ def check(
     if context.may_wait and not A.anywhere(~passed):
         return None
     return to_device(passed, A.device)
+
+
+def check_by_kernel(
+    A: Tensor,
+    factors: tuple[Tensor, Tensor, Tensor],
+    goal: Goal,
+    reported: Tensor | None,
+    earlier: Tensor | None = None,
+) -> tuple[Tensor, bool]:
+    """`small_calls.check_triplets` with this file's tolerances. It finds A's norm by itself."""
+    unit = eps(A)
+    for_triplets = VALUE_SHARE, VALUE_ROUNDING * unit, RESIDUAL_TIMES[goal.subspaces], CROSSTALK
+    scalars = *for_triplets, unit**0.5, ENERGY_SHARE, REPORTED_ROUNDING * unit
+    return small_calls.check_triplets(A, factors, scalars, reported, earlier)
+
+
+def _suits_kernel(A: Matrix, triplets: Triplets, evidence: Evidence) -> bool:
+    """The kernel gives each matrix one thread, and sums each row at once."""
+    if not (isinstance(A, Dense) and A.is_ready) or evidence.rounding or A.columns > LONG_SUM:
+        return False
+    is_shared = A.batch >= torch.get_num_threads() or A.rows * A.columns <= _KERNEL_ENTRIES
+    return is_shared and library.takes(A.to_tensor(), *triplets)
 
 
 def _measure(A: Matrix, triplets: Triplets) -> dict[str, Tensor]:

@@ -5,9 +5,15 @@
 
 import math
 
+import torch
+
 from ..._linalg.arrays import Array, ignoring_nan, limits, namespace
+from ..._linalg.small import EIGH_NOISE
 from ..._linalg.tolerances import LEAST_GAP
 from .goal import ROUNDING, VALUE_ERROR, VECTOR_ERROR, Goal, inner_gaps
+
+GRAM_NOISE = 1.0 + EIGH_NOISE
+"""In rounding errors of G's norm. Forming it in two-level sums adds about one."""
 
 
 @ignoring_nan
@@ -40,9 +46,21 @@ def resolves_with_cut(squares: Array, noise: Array, goal: Goal) -> Array:
         return resolved
     kept, following = squares[:, goal.rank - 1], squares[:, goal.rank]
     gap = kept - following
-    return resolved & (noise[:, 0] / gap <= gap / kept * cut_allowance(goal))
+    return resolved & (noise[:, 0] / gap <= gap / kept * _cut_allowance(goal))
 
 
-def cut_allowance(goal: Goal) -> float:
+def gram_rule_scalars(goal: Goal, info: torch.finfo) -> tuple[float, ...]:
+    """The constants of `resolves_with_cut` on a direct route, for its twin in c/gram_values.h."""
+    errors = GRAM_NOISE * info.eps, smallest_square(info.tiny), ROUNDING * info.eps
+    allowed = VALUE_ERROR, VECTOR_ERROR, LEAST_GAP, _cut_allowance(goal)
+    return *errors, *allowed, goal.subspaces, goal.vectors
+
+
+def smallest_square(tiny: float) -> float:
+    """Eigenvalues below this, or above its reciprocal, leave later steps no room."""
+    return tiny**0.6
+
+
+def _cut_allowance(goal: Goal) -> float:
     """The error allowed in a gradient, in units of one of its terms."""
     return VECTOR_ERROR * 2 * math.sqrt(goal.rank * goal.length)
