@@ -8,8 +8,8 @@ from .._linalg.probes import probe
 from .._linalg.products import plain_multiply
 from .system import ScaledSystem, Solved
 
-RESIDUAL_SHARE = 0.02
-"""Of an equation's terms. The iterations stop at less than half of this."""
+RESIDUAL_SHARE = 3e-3
+"""Of the sum of an equation's four terms. The iterations stop at 4e-3 of one of them."""
 
 RESIDUAL_ROUNDING = 50
 """A product with D may be off by this many rounding errors of σ₁."""

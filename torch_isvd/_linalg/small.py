@@ -106,7 +106,8 @@ def _rescued(
 def torch_eigh(matrix: Tensor, count: int, *, is_guarded: bool = True) -> tuple[Tensor, Tensor]:
     """The kernel's twin."""
     values, vectors = _factored(_lapack_eigh, matrix, is_guarded)
-    return values[:, -count:].flip(1), vectors.mH[:, -count:].flip(1)
+    # If LAPACK's order were wrong, these values would not fit the vectors, which a check can see.
+    return values.topk(count).values, vectors.mH[:, -count:].flip(1)
 
 
 def _lapack_eigh(matrix: Tensor) -> tuple[Tensor, ...]:

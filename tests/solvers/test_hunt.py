@@ -1,0 +1,14 @@
+"""The quick form of `python -m benchmarks.hunt`."""
+
+import pytest
+
+from testkit.hunt import draw, examine
+
+
+@pytest.mark.parametrize("first", range(0, 400, 50))
+def test_structured_batches_keep_every_promise(first):
+    for seed in range(first, first + 50):
+        errors, converged, gradient_errors = examine(trial := draw(seed, 8000, longest=100))
+        assert converged.all(), trial
+        assert (errors <= 0.01).all(), trial
+        assert (gradient_errors <= 0.01).all(), trial
