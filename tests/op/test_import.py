@@ -43,3 +43,24 @@ def test_the_backend_is_read_from_the_environment():
     program = "from torch_isvd._kernels import library; print(library.describe())"
     assert "PyTorch alone" in run(program, TORCH_ISVD_BACKEND="torch").stdout
     assert "TORCH_ISVD_BACKEND must be" in run(program, TORCH_ISVD_BACKEND="gpu").stderr
+
+
+WITHOUT_PRIVATE_NAMES = """
+import importlib.machinery, re, torch
+Loader = importlib.machinery.SourceFileLoader
+def get_code(self, module, usual=Loader.get_code):
+    if not module.endswith("torch_private"):
+        return usual(self, module)
+    source = re.sub(rb'(getattr\\([\\s\\w.]+, "(?!_functorch))', rb"\\1gone", self.get_data(self.path))
+    assert source.count(b'"gone') > 5
+    return self.source_to_code(source, self.path)
+Loader.get_code = get_code
+import torch_isvd
+A = torch.diag(torch.arange(30.0, 0, -1)).requires_grad_()
+torch_isvd.low_rank(A, 2).trace().backward()
+torch.testing.assert_close(A.grad, torch.diag((torch.arange(30) < 2).float()))
+"""
+
+
+def test_private_names_that_only_save_time_may_go():
+    assert (result := run(WITHOUT_PRIVATE_NAMES)).returncode == 0, result.stderr

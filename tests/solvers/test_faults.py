@@ -87,7 +87,7 @@ def is_right_or_warns(call, exact, on_call):
         warnings.simplefilter("always")
         found = call()
     is_right = all(relative_error(*pair) < 0.01 for pair in zip(found, exact, strict=True))
-    assert is_right or ConvergenceWarning in [warning.category for warning in seen], on_call.__defaults__
+    assert is_right or ConvergenceWarning in [warning.category for warning in seen]
     return is_right
 
 

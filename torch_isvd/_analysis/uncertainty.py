@@ -22,7 +22,20 @@ _SKETCHES = 32
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """`U`, `S` and `Vh`, and the standard error of each of their entries."""
+    """`U`, `S` and `Vh`, and the standard error of each of their entries.
+
+    Attributes:
+        U: `(*, m, rank)`.
+        S: `(*, rank)`.
+        Vh: `(*, rank, n)`.
+        U_stderr: of U's shape.
+        S_stderr: of S's shape.
+        Vh_stderr: of Vh's shape.
+
+    Example:
+        >>> uncertainty(torch.randn(40, 50), 3).U_stderr.shape
+        torch.Size([40, 3])
+    """
 
     U: Tensor
     S: Tensor
@@ -38,8 +51,14 @@ def uncertainty(A: Any, rank: int, **options: Unpack[Keywords]) -> Uncertainty:
     The errors measure variance, not bias: sketched singular values are too small on average, often
     by many standard errors. Nothing here is differentiable.
 
-    `options` are those of `isvd`, with 32 sketches and `refine=0` by default. There must be at
-    least 4 sketches, and no `init`.
+    Args:
+        A: `(*, m, n)`; anything that `isvd` takes but a DTensor.
+        rank: how many triplets; at least 1.
+        options: those of `isvd`, with 32 sketches and `refine=0` by default. There must be at
+            least 4 sketches, and no `init`.
+
+    Returns:
+        An `Uncertainty`: the factors, and the standard error of each entry.
 
     Example:
         >>> A = torch.diag(0.7 ** torch.arange(100.0))

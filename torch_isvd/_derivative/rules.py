@@ -17,10 +17,11 @@ import torch
 from torch import Tensor
 
 from .._linalg.blocks import tiny
+from .._linalg.differentiable import matmul
 from .._linalg.products import checked_multiply
 from .._linalg.tolerances import tie_level, zero_level
 from .._matrices.base import gradient_factors
-from .._support.torch_private import is_differentiated, is_plain
+from .._support.torch_private import is_differentiated, is_plain, is_transforming
 
 _KERNEL_BATCH = 256  # From here, the checks before a kernel cost less than it saves.
 
@@ -38,7 +39,9 @@ def _suits_kernel(first: Tensor, second: Tensor) -> bool:
 def _matmul(first: Tensor, second: Tensor) -> Tensor:
     if _suits_kernel(first, second):
         return checked_multiply(first.detach(), second.detach())
-    return first @ second
+    # The derivative of a plain product would run under the caller's autocast.
+    is_nested = torch.is_grad_enabled() and (first.requires_grad or second.requires_grad)
+    return matmul(first, second) if is_nested or is_transforming() else first @ second
 
 
 def outside(basis: Tensor, columns: Tensor) -> Tensor:
@@ -86,18 +89,20 @@ class Point:
         if right is not None and _suits_kernel(left, right):  # Joining would take longer.
             return _matmul(left, self.V.mH).add_(_matmul(self.U, right.mH))
         first, second = gradient_factors(self.U, self.V, left, right)
-        return first @ second.mH
+        return _matmul(first, second.mH)
 
     def push_subspaces(self, dA: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`dU, dM, dV`."""
         U, V, unit = self.U, self.V, unit_of(self.core)
-        dAV = dA @ V
-        x, y = self.solve(self.core, outside(U, dAV), outside(V, dA.mH @ U))
-        return x / unit, U.mH @ dAV, y / unit
+        dAV = _matmul(dA, V)
+        x, y = self.solve(self.core, outside(U, dAV), outside(V, _matmul(dA.mH, U)))
+        return x / unit, _matmul(U.mH, dAV), y / unit
 
     def product_change(self, dU: Tensor, dM: Tensor, dV: Tensor) -> Tensor:
         """The change of `U M Vᴴ`."""
-        return (dU @ self.core + self.U @ dM) @ self.V.mH + self.U @ (self.core @ dV.mH)
+        return self.gradient(
+            _matmul(dU, self.core) + _matmul(self.U, dM), _matmul(dV, self.core.mH)
+        )
 
     def pull_triplets(
         self, gU: Tensor | None, gS: Tensor | None, gV: Tensor | None
@@ -111,7 +116,7 @@ class Point:
         if U.is_complex():
             turn = (U.conj() * gU).sum(-2, keepdim=True) + (V.conj() * gV).sum(-2, keepdim=True)
             gU = gU - 1j * turn.imag * over_pivots(U)
-        J, K = U.mH @ gU, V.mH @ gV
+        J, K = _matmul(U.mH, gU), _matmul(V.mH, gV)
         over_gaps, over_sums = self._reciprocals()
         gM = gM + (over_gaps * skew(J + K) + over_sums * skew(J - K)) / unit_of(self.core)
         return self.pull_subspaces(gU, gM, gV)
@@ -123,7 +128,7 @@ class Point:
         over_gaps, over_sums = self._reciprocals()
         change = dM / unit_of(self.core)
         together, apart = over_gaps * (change - skew(change)), over_sums * skew(change)
-        dU, dV = U @ (together + apart) + x, V @ (together - apart) + y
+        dU, dV = _matmul(U, together + apart) + x, _matmul(V, together - apart) + y
         if U.is_complex():
             turn = -1j * (dU.imag * over_pivots(U)).sum(-2, keepdim=True)
             dU, dV = dU + turn * U, dV + turn * V

@@ -8,7 +8,12 @@ from torch import Tensor
 
 
 class Integrator(ABC):
-    """The base of `KolmogorovNagumo`, `WenYin`, `Pairwise` and `Direct`."""
+    """The base of `KolmogorovNagumo`, `WenYin`, `Pairwise` and `Direct`.
+
+    Example:
+        >>> isinstance(WenYin(), Integrator)
+        True
+    """
 
     name: ClassVar[str]
 

@@ -12,7 +12,13 @@ from .base import Integrator, step_counts
 
 @dataclass(frozen=True)
 class Direct(Integrator):
-    """The leading eigenvectors of the mean projector, from an `eigh` of size `min(m, N·l)`."""
+    """The leading eigenvectors of the mean projector, from an `eigh` of size `min(m, N·l)`.
+
+    Example:
+        >>> A = torch.diag(0.5 ** torch.arange(40.0))
+        >>> isvd(A, 2, sketches=4, integrator=Direct()).S
+        tensor([1.0000, 0.5000])
+    """
 
     name: ClassVar[str] = "Direct"
 

@@ -24,6 +24,11 @@ class KolmogorovNagumo(Integrator):
         tol: stop once `‖C - I‖_F < tol`. At 0, take `max_steps` steps and read no value back.
         max_steps: the most steps to take.
         step_size: the paper's τ, in (0, 1].
+
+    Example:
+        >>> A = torch.diag(0.5 ** torch.arange(40.0))
+        >>> isvd(A, 2, sketches=4, integrator=KolmogorovNagumo(max_steps=50)).S
+        tensor([1.0000, 0.5000])
     """
 
     name: ClassVar[str] = "KolmogorovNagumo"

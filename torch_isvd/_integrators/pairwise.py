@@ -16,6 +16,11 @@ class Pairwise(Integrator):
     """Average the bases two at a time, in ⌈log₂ N⌉ rounds.
 
     Each pair's average is exact; the result approximates the average of all N.
+
+    Example:
+        >>> A = torch.diag(0.5 ** torch.arange(40.0))
+        >>> isvd(A, 2, sketches=4, integrator=Pairwise()).S
+        tensor([1.0000, 0.5000])
     """
 
     name: ClassVar[str] = "Pairwise"

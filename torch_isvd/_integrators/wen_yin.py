@@ -24,6 +24,11 @@ class WenYin(Integrator):
     Args:
         tol: stop once the projected gradient's Frobenius norm is below this.
         max_steps: the most steps to try, rejected ones included.
+
+    Example:
+        >>> A = torch.diag(0.5 ** torch.arange(40.0))
+        >>> isvd(A, 2, sketches=4, integrator=WenYin(tol=1e-3)).S
+        tensor([1.0000, 0.5000])
     """
 
     name: ClassVar[str] = "WenYin"

@@ -199,8 +199,12 @@ def graded_eigh(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
         kept[..., None, None] > _LEAST_PIVOT, 0
     )
     roots = roots.transpose(0, 1).flatten(1, 2)
-    vectors = eigh(torch.baddbmm(unit, roots.mH, roots, alpha=-1), count)[1]
-    return row_dots(vectors, multiply(vectors, matrix)).cummin(1).values, vectors
+    spread = torch.baddbmm(unit, roots.mH, roots, alpha=-1)
+    reported, vectors = eigh(spread, count)
+    # The values come from the vectors, so no later check could see that these were the wrong ones.
+    is_wrong = (row_dots(vectors, multiply(vectors, spread)) - reported).abs_() > eps(unit) ** 0.25
+    values = row_dots(vectors, multiply(vectors, matrix)).cummin(1).values
+    return values.masked_fill_(is_wrong, torch.nan), vectors
 
 
 def svd(matrix: Tensor, *, is_guarded: bool = True) -> tuple[Tensor, Tensor, Tensor]:

@@ -49,8 +49,9 @@ def isvd(
         sketches: how many random sketches are averaged. By default 2, or 8 when `refine=0`.
         oversample: each sketch has `rank + oversample` columns, as far as the matrix allows.
         power_iters: power iterations on each sketch, before they are averaged.
-        refine: refinement steps. 0 is the paper's algorithm alone. A positive number fixes the
-            work or, with `tol`, limits it. `None` takes as many as the accuracy needs.
+        refine: refinement steps. 0 skips refinement, which gives the published algorithm. A
+            positive number fixes the work or, with `tol`, limits it. `None` takes as many as
+            the accuracy needs.
         integrator: how the sketches are averaged; Kolmogorov-Nagumo by default.
         tol: work until `max(‖A v - σ u‖, ‖Aᴴ u - σ v‖) <= tol · σ₁` for every triplet. With or
             without it, values and gradients are within an estimated 1 %, or there is a warning.
@@ -91,6 +92,14 @@ def isvd(
 def isvd_ex(A: Any, rank: int, **options: Unpack[Keywords]) -> SVDResultEx:
     """`isvd` with an `Info`, for two more products with A. It never raises or warns on values.
 
+    Args:
+        A: `(*, m, n)`; anything that `isvd` takes.
+        rank: how many triplets; from 0 to `min(m, n)`.
+        options: those of `isvd`.
+
+    Returns:
+        `U (*, m, rank)`, `S (*, rank)`, `Vh (*, rank, n)`, and an `Info` on each matrix.
+
     Example:
         >>> import torch
         >>> A = torch.ones(2, 30, 40)
@@ -104,7 +113,20 @@ def isvd_ex(A: Any, rank: int, **options: Unpack[Keywords]) -> SVDResultEx:
 
 
 def isvdvals(A: Any, rank: int, **options: Unpack[Keywords]) -> Tensor:
-    """The `S` of `isvd`. Its gradient, `U diag(g) Vh`, needs no solve and no gap."""
+    """The `S` of `isvd`. Its gradient, `U diag(g) Vh`, needs no solve and no gap.
+
+    Args:
+        A: `(*, m, n)`; anything that `isvd` takes.
+        rank: how many triplets; from 0 to `min(m, n)`.
+        options: those of `isvd`.
+
+    Returns:
+        `(*, rank)`; the largest singular values, in descending order.
+
+    Example:
+        >>> isvdvals(torch.diag(torch.tensor([1.0, -3.0, 2.0])), 2)
+        tensor([3., 2.])
+    """
     return run(A, rank, options, STRICT).S
 
 
@@ -113,6 +135,14 @@ def low_rank(A: Any, rank: int, **options: Unpack[Keywords]) -> Tensor:
 
     Its derivatives need a gap only at the cut, so they stay exact when kept values are tied. A
     matrix that holds NaN or inf gives NaN. Sparse and operator input is refused.
+
+    Args:
+        A: `(*, m, n)`; a dense tensor or array, a `Product` or a `DTensor`.
+        rank: how many triplets; from 0 to `min(m, n)`.
+        options: those of `isvd`.
+
+    Returns:
+        `(*, m, n)`.
 
     Example:
         >>> import torch

@@ -4,14 +4,12 @@ An `autograd.Function` around each op of `custom_ops.py` adds `backward`, `jvp` 
 formulas are in `_derivative/rules.py`.
 """
 
-import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from .._derivative.programs import low_rank_gradient
 from .._derivative.rules import Point, outside, unit_of
@@ -21,11 +19,11 @@ from .._matrices.means import subtract_means
 from .._planning.options import Options, Request
 from .._solvers.batches import is_factored_whole
 from .._solvers.solution import Solution
+from .._support.autograd import batch_first, forward_rule
 from .._support.precision import full_precision
 from .._support.registration import LIBRARY, register
 from .._support.torch_private import (
     apply_quickly,
-    forward_mode_on,
     is_differentiated,
     is_plain,
     is_transforming,
@@ -73,18 +71,6 @@ class _Settings:
         return subtract_means(columns) if self.request.center else columns
 
 
-@contextlib.contextmanager
-def _forward_rule(ctx: Any) -> Iterator[list[Any]]:
-    """The saved tensors, for a `jvp` that an outer `jvp` can differentiate.
-
-    Forward mode is switched back on, and the tangents of the level being computed are dropped.
-    """
-    saved = ctx.saved_tensors
-    with forward_mode_on(), full_precision(saved[0].device):
-        # There is only level 0, but a compiled graph enters it without telling `forward_ad`.
-        yield [x if x is None else forward_ad.unpack_dual(x, level=0).primal for x in saved]
-
-
 class _TruncatedSVD(torch.autograd.Function):
     """Takes A, the fields of `ExtraInputs` and a `_Settings`; returns those of `Solution`."""
 
@@ -116,7 +102,7 @@ class _TruncatedSVD(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, dA: Tensor, *_: Any) -> Any:
         call = ctx.call
-        with _forward_rule(ctx) as saved:
+        with forward_rule(ctx) as saved, full_precision(dA.device):
             A, U, S, Vh = saved[:4]
             if U.shape[-1] == 0:
                 dL = dA * 0 if call.request.product else None
@@ -232,7 +218,7 @@ class _SolveTail(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Any:
         dA, dU, dM, _, db, dc, *_ = tangents
-        with _forward_rule(ctx) as (A, U, core, Vh, x, y, *tail):
+        with forward_rule(ctx) as (A, U, core, Vh, x, y, *tail), full_precision(A.device):
             unit, matrix = unit_of(core), ctx.call.centered(A.to(U.dtype))
             dD = outside(U, ctx.call.centered(dA.to(U.dtype)))
             dD = dD - dU @ (U.mH @ matrix) - U @ (dU.mH @ matrix)

@@ -11,7 +11,18 @@ from .._support.torch_private import register_namedtuple
 
 
 class SVDResult(NamedTuple):
-    """`U (*, m, rank)`, descending `S (*, rank)` and `Vh (*, rank, n)`."""
+    """The leading singular triplets of each matrix.
+
+    Attributes:
+        U: `(*, m, rank)`, with orthonormal columns.
+        S: `(*, rank)`, in descending order.
+        Vh: `(*, rank, n)`, with orthonormal rows.
+
+    Example:
+        >>> U, S, Vh = isvd(torch.ones(4, 9), 1)
+        >>> S
+        tensor([6.])
+    """
 
     U: Tensor
     S: Tensor
@@ -47,6 +58,10 @@ class Info:
         integration_steps: the integrator's steps.
         refinement_steps: the products with `A Aᴴ` after integration.
         residuals: `(*, rank)`; `max(‖A v - σ u‖, ‖Aᴴ u - σ v‖) / σ₁` for each triplet.
+
+    Example:
+        >>> isvd_ex(torch.randn(5, 20, 30), 3).info.residuals.shape
+        torch.Size([5, 3])
     """
 
     finite: Tensor
@@ -58,7 +73,18 @@ class Info:
 
 
 class SVDResultEx(NamedTuple):
-    """`SVDResult` with an `Info`."""
+    """`SVDResult` with an `Info`.
+
+    Attributes:
+        U: `(*, m, rank)`.
+        S: `(*, rank)`.
+        Vh: `(*, rank, n)`.
+        info: how each matrix fared.
+
+    Example:
+        >>> isvd_ex(torch.ones(4, 9), 1).info.converged
+        tensor(True)
+    """
 
     U: Tensor
     S: Tensor

@@ -71,9 +71,15 @@ class BatchedFunction(torch.autograd.Function):
 
     @classmethod
     def vmap(cls, info: Any, dims: Sequence[int | None], *inputs: Any) -> Any:  # type: ignore[override]
-        def batch_first(x: Any, dim: int | None) -> Any:
-            if not isinstance(x, Tensor):
-                return x
-            return x.expand(info.batch_size, *x.shape) if dim is None else x.movedim(dim, 0)
+        return apply(cls, *batch_first(info, dims, inputs)), 0
 
-        return apply(cls, *map(batch_first, inputs, dims)), 0
+
+def batch_first(info: Any, dims: Sequence[int | None], inputs: Sequence[Any]) -> list[Any]:
+    """The inputs of a `vmap` rule, with the mapped dimension at the front of every tensor."""
+
+    def move(x: Any, dim: int | None) -> Any:
+        if not isinstance(x, Tensor):
+            return x
+        return x.expand(info.batch_size, *x.shape) if dim is None else x.movedim(dim, 0)
+
+    return list(map(move, inputs, dims))

@@ -1,5 +1,8 @@
 """Every private PyTorch name that the package uses, each with the reason. Check these first on a
-new PyTorch release."""
+new PyTorch release.
+
+A name that has gone never breaks the import. One that only saves time has a public fallback.
+"""
 
 import contextlib
 import functools
@@ -14,9 +17,15 @@ from torch.autograd import forward_ad
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
-_KEYS, _functorch = torch._C.DispatchKey, torch._C._functorch
+_functorch: Any = getattr(torch._C, "_functorch", None)
+_has_storage: Any = getattr(torch._C, "_has_storage", lambda _: False)
+_dispatch_modes: Any = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)
+_is_jit_tracing: Any = getattr(torch._C, "_is_tracing", torch.jit.is_tracing)  # type: ignore[attr-defined]
+_read_precision: Any = getattr(torch._C, "_get_fp32_precision_getter", None)
 
-is_transforming: Callable[[], bool] = torch._C._are_functorch_transforms_active
+is_transforming: Callable[[], bool] = getattr(
+    torch._C, "_are_functorch_transforms_active", lambda: bool(_functorch.get_interpreter_stack())
+)
 """Whether a `torch.func` transform is running."""
 
 
@@ -33,9 +42,9 @@ def is_plain(*tensors: Tensor | None) -> bool:
             continue
         if type(tensor) not in (Tensor, nn.Parameter) or tensor.is_meta:
             return False
-        if not torch._C._has_storage(tensor):  # As under `jacobian(vectorize=True)`.
+        if not _has_storage(tensor):  # As under `jacobian(vectorize=True)`.
             return False
-    return not (is_transforming() or torch._C._len_torch_dispatch_stack() or torch._C._is_tracing())
+    return not (is_transforming() or _dispatch_modes() or _is_jit_tracing())
 
 
 def is_differentiated(tensor: Tensor) -> bool:
@@ -46,11 +55,13 @@ def is_differentiated(tensor: Tensor) -> bool:
         kinds = (_functorch.TransformType.Grad, _functorch.TransformType.Jvp)
         return any(level.key() in kinds for level in _functorch.get_interpreter_stack())
     # A compiled graph enters forward mode's only level without telling `forward_ad`.
-    may_be_dual = forward_ad._current_level >= 0 or torch.compiler.is_compiling()
+    may_be_dual = getattr(forward_ad, "_current_level", 0) >= 0 or torch.compiler.is_compiling()
     return may_be_dual and forward_ad.unpack_dual(tensor, level=0).tangent is not None
 
 
-beneath_autograd: Callable[[], Any] = torch._C._AutoDispatchBelowADInplaceOrView
+beneath_autograd: Callable[[], Any] = getattr(
+    torch._C, "_AutoDispatchBelowADInplaceOrView", torch.no_grad
+)
 """A context with the state of a built-in op's kernel: nothing is recorded, and no view tracked."""
 
 
@@ -58,8 +69,8 @@ beneath_autograd: Callable[[], Any] = torch._C._AutoDispatchBelowADInplaceOrView
 def conjugation_on() -> Iterator[None]:
     """Beneath a dispatch mode, as in a compiled graph's first run, PyTorch has switched off the
     keys that apply lazy conjugation, and would silently ignore every `.mH` on complex tensors."""
-    exclude = torch._C._SetExcludeDispatchKeyGuard
-    with exclude(_KEYS.Conjugate, False), exclude(_KEYS.Negative, False):
+    exclude, keys = torch._C._SetExcludeDispatchKeyGuard, torch._C.DispatchKey
+    with exclude(keys.Conjugate, False), exclude(keys.Negative, False):
         yield
 
 
@@ -82,8 +93,10 @@ def to_numpy(tensor: Tensor) -> Any:
 
 def matmul_precisions() -> tuple[str, str]:
     """`fp32_precision` of CUDA's and oneDNN's products, in a tenth of the public time."""
-    read = torch._C._get_fp32_precision_getter
-    return read("cuda", "matmul"), read("mkldnn", "matmul")
+    if _read_precision is None:
+        backends: Any = torch.backends
+        return backends.cuda.matmul.fp32_precision, backends.mkldnn.matmul.fp32_precision
+    return _read_precision("cuda", "matmul"), _read_precision("mkldnn", "matmul")
 
 
 def forward_mode_on() -> contextlib.AbstractContextManager[Any]:
@@ -113,12 +126,13 @@ def break_graph(message: str) -> None:
 
 def register_namedtuple(kind: type, name: str) -> None:
     """Without this, `torch.export.save` refuses a model that returns a `kind`."""
-    torch.utils._pytree._register_namedtuple(kind, serialized_type_name=name)
+    with contextlib.suppress(AttributeError):
+        torch.utils._pytree._register_namedtuple(kind, serialized_type_name=name)
 
 
-MKLDNN_LAYOUT: torch.layout = torch._mkldnn  # type: ignore[attr-defined]
+MKLDNN_LAYOUT: torch.layout | None = getattr(torch, "_mkldnn", None)
 
-AttentionOutput = nn.modules.linear.NonDynamicallyQuantizableLinear
+AttentionOutput: Any = getattr(nn.modules.linear, "NonDynamicallyQuantizableLinear", nn.Linear)
 """The class of `MultiheadAttention.out_proj`, whose weight is read and whose forward never runs."""
 
 COMPILED_MODULE = "_orig_mod"
