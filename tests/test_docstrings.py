@@ -1,4 +1,4 @@
-"""The examples in the public docstrings, and the options that `help` shows."""
+"""Every public name documents its arguments and its result, with an example that runs."""
 
 import doctest
 import inspect
@@ -33,11 +33,30 @@ OPTIONS = [
 ]
 
 
+def arguments_of(value):
+    """Warnings take only Python's own arguments, and have no signature."""
+    if isinstance(value, type) and issubclass(value, Warning):
+        return []
+    parameters = inspect.signature(value).parameters.values()
+    return [x.name for x in parameters if x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD)]
+
+
 def entries_of(docstring):
     """The names that are explained under a heading, as `name: text` or `first, second: text`."""
     sections = re.findall(r"^(?:Args|Attributes|Options):\n((?: .*\n?)*)", docstring, re.MULTILINE)
     lists = re.findall(r"^    (\w+(?:, \w+)*):\s+\S", "\n".join(sections), re.MULTILINE)
     return {name for names in lists for name in names.split(", ")}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_arguments_result_and_example_are_documented(name):
+    value = PUBLIC[name]
+    docstring = inspect.cleandoc(value.__doc__)
+    missing = [x for x in arguments_of(value) if x not in entries_of(docstring)]
+    if not isinstance(value, type) and inspect.signature(value).return_annotation is not None:
+        missing += ["Returns:"] * ("\nReturns:\n" not in docstring)
+    missing += ["Example:"] * (not re.search(r"\nExample:\n +>>> ", docstring))
+    assert not missing
 
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if not name.endswith("Warning")])
