@@ -3,10 +3,13 @@
 import contextlib
 from unittest import mock
 
+import torch
+
 from torch_isvd._kernels import launching
 from torch_isvd._kernels.programs import Program
 from torch_isvd._planning import plan
 from torch_isvd._planning.attempt import Start
+from torch_isvd._planning.problem import Access, Problem
 from torch_isvd._solvers import prepared
 from torch_isvd._support import devices
 
@@ -36,12 +39,17 @@ def _narrow(width, *, is_low_precision=False):
     return attempts
 
 
+def _can_halve(problem, width, limit):
+    return problem.dtype == torch.float32 and problem.access is Access.ENTRIES
+
+
 ROUTES = {
     "direct": lambda candidates: candidates.direct(),
     "wide": _wide,
     "narrow": _narrow(8),
     "narrow 16": _narrow(16),
     "split": _narrow(32, is_low_precision=True),
+    "float16": _wide,
     "subspace": lambda candidates: [candidates.subspace(6), *candidates.direct()],
 }
 
@@ -55,6 +63,9 @@ def route(name):
     with (
         mock.patch.object(plan, "_cold", ROUTES[name]),
         mock.patch.object(plan, "_cached_plan", plan._cached_plan.__wrapped__),
+        mock.patch.object(
+            Problem, "halving_pays", _can_halve if name == "float16" else Problem.halving_pays
+        ),
         mock.patch.object(prepared, "_prepare", prepared._prepare.__wrapped__),
     ):
         yield

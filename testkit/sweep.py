@@ -54,6 +54,7 @@ WAYS = {
     "Lanczos, 16 wide": Way("narrow 16"),
     "Lanczos, 16-bit products": Way("split"),
     "Lanczos, accelerator plan": Way("wide", "accelerator"),
+    "Lanczos, accelerator plan in float16": Way("float16", "accelerator"),
     "subspace iteration": Way("subspace", "torch"),
     "operator": Way(convert=as_operator),
     "little memory": Way(convert=as_operator, options=_little_memory),
@@ -162,5 +163,9 @@ def sweep_gradients(
 
 
 GRADIENT_WAYS = [name for name, way in WAYS.items() if way == Way(way.route, way.backend)]
-for name in ("subspace iteration", "Lanczos, 16-bit products"):
+for name in (
+    "subspace iteration",
+    "Lanczos, 16-bit products",
+    "Lanczos, accelerator plan in float16",
+):
     GRADIENT_WAYS.remove(name)  # The planner never takes these for a gradient.

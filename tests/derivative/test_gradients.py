@@ -256,3 +256,38 @@ def test_init_is_never_differentiated():
     A, B = (decaying(100, 120, seed=seed).requires_grad_() for seed in (0, 1))
     isvd(A, 4, init=isvd(B, 4)).S.sum().backward()
     assert B.grad is None
+
+
+def test_second_derivatives_ignore_autocast():
+    A, weights = decaying(30, 40, dtype=torch.float32), randn(30, 40, dtype=torch.float32, seed=3)
+
+    def second():
+        leaf = A.clone().requires_grad_()
+        (first,) = torch.autograd.grad(
+            low_rank(leaf, 4).mul(weights).sum(), leaf, create_graph=True
+        )
+        return torch.autograd.grad(first.square().sum(), leaf)[0]
+
+    exact = second()
+    with torch.autocast("cpu", torch.bfloat16):
+        assert relative_error(second(), exact) < 1e-5
+
+
+@pytest.mark.parametrize("choice", ["", "torch", "accelerator"])
+def test_the_gradient_at_subnormal_scale(choice):
+    A, weights = decaying(40, 30), randn(40, 30, seed=3)
+    exact = gradient(lambda A: (product(*exact_svd(A, 5)) * weights).sum(), A)
+    with backend(choice):
+        found = gradient(lambda A: (low_rank(A, 5) * weights).sum(), (A * 1e-38).float())
+    assert relative_error(found, exact) < 1e-2
+
+
+def test_a_faint_cotangent_on_a_nearly_tied_direction_is_not_missed():
+    """It is 6 % of the gradient, and its residual is only the gap times that."""
+    values = torch.cat([torch.tensor([1, 1 - 3e-4]), torch.linspace(0.2, 0.1, 198)]).double()
+    A, weights = torch.diag(values), torch.zeros(200, 200, dtype=torch.float64)
+    weights[2:, 0], weights[1, 0] = 198**-0.5, 2.5e-5
+    exact = gradient(lambda A: (product(*exact_svd(A, 1)) * weights).sum(), A)
+    with way("direct", ""), mock.patch.object(tail, "_direct_pays", return_value=False):
+        found = gradient(lambda A: (low_rank(A, 1) * weights).sum(), A)
+    assert relative_error(found, exact) < 1e-2

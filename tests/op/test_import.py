@@ -51,7 +51,8 @@ Loader = importlib.machinery.SourceFileLoader
 def get_code(self, module, usual=Loader.get_code):
     if not module.endswith("torch_private"):
         return usual(self, module)
-    source = re.sub(rb'(getattr\\([\\s\\w.]+, "(?!_functorch))', rb"\\1gone", self.get_data(self.path))
+    lookup = rb'(getattr\\([\\s\\w.]+, "(?!_functorch))'
+    source = re.sub(lookup, rb"\\1gone", self.get_data(self.path))
     assert source.count(b'"gone') > 5
     return self.source_to_code(source, self.path)
 Loader.get_code = get_code

@@ -1,11 +1,13 @@
 """What a GPU needs from the stages beneath the custom ops, checked without one."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from testkit.contract import CASES, check_gradients, check_values
+from testkit.contract import CASES, check_factors, check_gradients, check_values
 from testkit.matrices import decaying, exact_svd, gradient, product, randn, relative_error
 from testkit.recorder import READS, counts, recorded
 from testkit.routes import backend, route
@@ -19,6 +21,7 @@ from torch_isvd._planning import memory
 from torch_isvd._planning.options import Options, Request
 from torch_isvd._solvers.pipeline import solve
 from torch_isvd._support import devices
+from torch_isvd._support.precision import doubled_dtype
 
 SHAPES = [(40, 50), (160, 140)]  # One for each route that fixed work can take.
 
@@ -62,14 +65,34 @@ def test_the_accelerator_plan_keeps_its_budget_of_ops_and_waits():
     A = decaying(2040, 2060, exponent=0.5, dtype=torch.float32)
     single, half = counts(A, 64), counts(A.bfloat16(), 64)
     for part, (ops, waits) in {
-        "forward": (300, 8),
+        "forward": (150, 4),
         "refine=4": (400, 8),
-        "backward": (450, 8),
+        "backward": (200, 2),
     }.items():
         assert single[part].ops <= ops
         assert single[part].waits <= waits
         assert half[part].ops <= 1.5 * single[part].ops
         assert torch.float64 not in single[part].dtypes
+
+
+def test_a_batch_of_tiny_matrices_takes_one_svd_on_an_accelerator():
+    with backend("accelerator"), recorded() as recorder:
+        isvd(randn(100_000, 3, 3, dtype=torch.float32), 2)
+    assert recorder.counts["_linalg_svd"] == 1
+    assert recorder.ops <= 30
+    assert recorder.waits <= 2
+
+
+@pytest.mark.parametrize(("exponent", "attempts"), [(0.3, 1), (1.5, 2), (4, 3)])
+def test_an_accelerator_tries_float16_then_plain_then_guarded_steps(exponent, attempts):
+    A = decaying(300, 320, exponent=exponent, dtype=torch.float32)
+    with backend("accelerator"), route("float16"), recorded() as recorder:
+        factors = isvd(A, 8)
+    check_factors(A, 8, *factors)
+    assert torch.float16 in recorder.dtypes
+    assert (
+        recorder.counts["argmax"] - 1 == attempts
+    )  # One for each sign convention, and the test's.
 
 
 @pytest.mark.parametrize("warm", [False, True])
@@ -113,6 +136,18 @@ def test_an_apple_gpu_has_a_memory_limit(monkeypatch):
     monkeypatch.setattr(torch.mps, "is_available", lambda: True)
     monkeypatch.setattr(torch.mps, "recommended_max_memory", lambda: 8000)
     assert memory.device_memory(torch.device("mps")) == 6000
+
+
+@pytest.mark.parametrize("has_float64", [False, True])
+def test_an_intel_gpu_has_a_memory_limit_and_only_the_dtypes_that_it_reports(
+    has_float64, monkeypatch
+):
+    properties = SimpleNamespace(total_memory=8000, has_fp64=has_float64)
+    monkeypatch.setattr(torch.xpu, "is_available", lambda: True)
+    monkeypatch.setattr(torch.xpu, "get_device_properties", lambda _: properties)
+    device = torch.device("xpu", int(has_float64))
+    assert memory.device_memory(device) == 6000
+    assert doubled_dtype(torch.float32, device) == (torch.float64 if has_float64 else None)
 
 
 @pytest.mark.parametrize("options", [{}, {"refine": 0}, {"tol": 1e-5}, {"sampling": "columns"}])

@@ -56,7 +56,14 @@ def test_narrow_blocks_only_where_passes_and_launches_are_cheap():
     assert width(oversample=3) == 67
 
 
-def test_an_accelerator_takes_no_batched_svd():
+def test_no_narrow_blocks_where_the_basis_would_fill_the_side():
+    """One wide block and its product span that side in two steps."""
+    for rank in range(20, 41):
+        first = plan((1, 40, 50_000), rank, access=Access.CHEAP_PASSES).attempts[0]
+        assert first.width >= rank
+
+
+def test_an_accelerator_takes_no_svd_that_loops_over_the_batch():
     attempts = plan((1000, 48, 48), 8, ACCELERATOR).attempts
     assert Route.SVD not in [attempt.route for attempt in attempts]
 

@@ -95,7 +95,7 @@ def is_right_or_warns(call, exact, on_call):
 def _few_steps(monkeypatch):
     """A broken iteration would go on to its limit."""
     monkeypatch.setattr(pipeline, "MAX_STEPS", 25)
-    monkeypatch.setattr(iterative, "_MAX_STEPS", 40)
+    monkeypatch.setattr(iterative, "MAX_STEPS", 40)
 
 
 @pytest.mark.parametrize("fault", FAULTS)

@@ -1,6 +1,11 @@
 """Chebyshev iteration for `(I - D Dᴴ / σ²) x = r`, when the gap below each σ is known.
 
-Unlike conjugate gradients it needs no inner product, so a step takes few launches and no wait.
+Unlike conjugate gradients it needs no inner product, so a step takes two launches and no wait.
+
+Let t map the eigenvalues `[0, θ]` of `D Dᴴ` to `[-1, 1]`, and let `μ = t(σ²) = cosh a`. After n
+steps the best residual is `Tₙ(t) r / Tₙ(μ)`. The solution that leaves it is a sum of the `Tₖ(t) r`,
+with the weights `(4 σ² / θ) sinh((n - k) a) / (sinh a cosh(n a))`, the first of them halved. Every
+row shares the recurrence for `Tₖ(t)`, and only the weights depend on its σ.
 """
 
 import math
@@ -15,26 +20,26 @@ _LARGEST_GAP = 0.99  # At a gap of 1, the interval that holds the eigenvalues wo
 
 def chebyshev_steps(gap: float, accuracy: float) -> int:
     """How many steps bring the error to `accuracy` when the eigenvalues lie in `[gap, 1]`."""
-    return math.ceil(math.log(2 / accuracy) / math.acosh((1 + gap) / max(1 - gap, 1e-6)))
+    gap = min(gap, _LARGEST_GAP)
+    return math.ceil(math.log(2 / accuracy) / math.acosh((1 + gap) / (1 - gap)))
 
 
 def solve_by_chebyshev(
     D: Discarded, right_side: Tensor, values: Tensor, gaps: Tensor, steps: int
 ) -> tuple[Tensor, Tensor]:
     """The solution and its residual. `gaps` is `1 - ‖D‖² / σ²` for each of the `values` σ."""
-    gaps = gaps.clamp_max(_LARGEST_GAP)[..., None]
-    length, spread = 2 / (1 + gaps), (1 + gaps) / (1 - gaps)
-    # The step weights are ratios of successive Chebyshev polynomials at `spread`.
-    decay = spread.acosh().neg_().exp_()
-    odd = torch.arange(3, 2 * steps + 2, 2, dtype=gaps.dtype, device=gaps.device)
-    powers = decay ** odd[:, None, None, None]
-    weights = ((decay + powers) / (1 + decay * powers) * (2 * spread)).to(right_side.dtype)
-    first, own, through = right_side * length, 1 - length, length / values.square()[..., None]
-
-    def richardson_step(x: Tensor) -> Tensor:
-        return torch.addcmul(first, own, x).addcmul_(through, D.squared(x))
-
-    before, solution = torch.zeros_like(first), first.clone()
-    for step in range(steps - 1):
-        before, solution = solution, before.lerp_(richardson_step(solution), weights[step])
-    return solution, richardson_step(solution).sub_(solution).div_(length)
+    squares = values.square()[..., None]
+    top = squares.amin(1, keepdim=True) * (1 - gaps.amin(1).clamp_max_(_LARGEST_GAP)[:, None, None])
+    ratio = squares / top
+    angle = (2 * ratio - 1).acosh_()
+    counts = torch.arange(0, -2 * steps - 1, -1, dtype=values.dtype, device=values.device)
+    decays = (counts[:, None, None, None] * angle).exp_()
+    ends = decays[-1] + 1
+    weights = (decays[:steps] - decays[steps + 1 :].flip(0)) * (2 * (1 - 1 / ratio).rsqrt_() / ends)
+    recur = D.chebyshev_recurrence(top)
+    before, term = right_side, recur(right_side, right_side, True)
+    solution = right_side * (weights[0] / 2)
+    for step in range(1, steps):
+        solution.addcmul_(weights[step], term)
+        before, term = term, recur(before, term, False)
+    return solution, term * (2 * decays[steps] / ends)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.blocks import eps, row_norms, tiny
-from .._linalg.probes import probe
+from .._linalg.probes import probe, probe_norm
 from .._linalg.products import plain_multiply
 from .system import ScaledSystem, Solved
 
@@ -20,18 +20,19 @@ def failures(system: ScaledSystem, solved: Solved) -> Tensor:
     (A, unit, (Uh, _, Vh), _, b, c, _), (x, y, values, converged) = system, solved
     given, found = row_norms(b) + row_norms(c), row_norms(x) + row_norms(y)
     rounding = RESIDUAL_ROUNDING * (A.eps or eps(values)) / RESIDUAL_SHARE
-    weights = probe(values.shape[1], values)
-    size = torch.linalg.vector_norm(weights)
-    weights = weights / given.addcmul(found, values + rounding).clamp_min_(tiny(values) ** 0.5)
-    weights, values = weights[:, None].to(x.dtype), values[..., None]
+    terms = given.addcmul(found, values + rounding).clamp_min_(tiny(values) ** 0.5)
+    weights = (probe(values.shape[1], values) / terms)[:, None].to(x.dtype)
+    raised = weights * values[:, None]
 
     def outside(row: Tensor, basis: Tensor) -> Tensor:
-        return row - plain_multiply(plain_multiply(row, basis.mH), basis)
+        return torch.baddbmm(row, plain_multiply(row, basis.mH), basis, alpha=-1)
 
-    Dx = A.plain_left(outside(plain_multiply(weights, x), Uh)).div_(unit)
-    Dy = A.plain_right(outside(plain_multiply(weights, y), Vh)).div_(unit)
-    first = outside(plain_multiply(weights, torch.addcmul(b, values, x, value=-1)) + Dy, Uh)
-    second = outside(plain_multiply(weights, torch.addcmul(c, values, y, value=-1)) + Dx, Vh)
-    passed = (row_norms(first) + row_norms(second))[:, 0] <= RESIDUAL_SHARE * size
-    is_finite = (given.sum(1) + 0 * unit[:, 0, 0]).isfinite()
-    return is_finite & ~(passed & converged)
+    def residual(product: Tensor, own: Tensor, right_side: Tensor, basis: Tensor) -> Tensor:
+        row = torch.baddbmm(product.div_(unit), weights, right_side).baddbmm_(raised, own, alpha=-1)
+        return row_norms(outside(row, basis))[:, 0]
+
+    error = residual(A.plain_right(outside(weights @ y, Vh)), x, b, Uh)
+    error += residual(A.plain_left(outside(weights @ x, Uh)), y, c, Vh)
+    passed = error <= RESIDUAL_SHARE * probe_norm(values.shape[1])
+    is_finite = torch.maximum(given.amax(1), unit[:, 0, 0]) < torch.inf
+    return is_finite > (passed if converged is True else passed & converged)

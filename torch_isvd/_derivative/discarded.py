@@ -1,10 +1,16 @@
 """`D = (I - U Uᴴ) A (I - V Vᴴ)`, the discarded part of A, in units of σ₁."""
 
+from collections.abc import Callable
+
+import torch
 from torch import Tensor
 
 from .._linalg.products import gram, multiply, project_out, subtract
 from .._matrices.dense import Dense
 from .system import ScaledSystem
+
+Recurrence = Callable[[Tensor, Tensor, bool], Tensor]
+"""`(Tₖ₋₁ r, Tₖ r, whether k is 0) -> Tₖ₊₁ r`, for Chebyshev polynomials of a matrix."""
 
 
 class Discarded:
@@ -25,6 +31,15 @@ class Discarded:
         """`block @ D @ Dᴴ`, for a block outside the span of U."""
         return project_out(self.A.squared(block, self.unit), self.Uh)
 
+    def chebyshev_recurrence(self, top: Tensor) -> Recurrence:
+        """For the polynomials of `D Dᴴ` on `[0, top]`."""
+
+        def following(before: Tensor, term: Tensor, is_first: bool) -> Tensor:
+            mapped = self.squared(term).mul_(2 / top).sub_(term)
+            return mapped if is_first else mapped.mul_(2).sub_(before)
+
+        return following
+
 
 class FormedDiscarded(Discarded):
     """As a tensor. Its products take any block, and its Gram matrix has no rounding of σ₁²."""
@@ -34,7 +49,6 @@ class FormedDiscarded(Discarded):
         A, unit, (Uh, values, Vh) = system[:3]
         assert isinstance(A, Dense)
         self.tensor = subtract(A.to_tensor() / unit, Uh.mH, values[..., None] * Vh)
-        self._gram: Tensor | None = None
 
     def left(self, block: Tensor) -> Tensor:
         return multiply(block, self.tensor)
@@ -43,5 +57,11 @@ class FormedDiscarded(Discarded):
         return multiply(block, self.tensor.mH)
 
     def squared(self, block: Tensor) -> Tensor:
-        self._gram = gram(self.tensor) if self._gram is None else self._gram
-        return multiply(block, self._gram)
+        return self.right(self.left(block))
+
+    def chebyshev_recurrence(self, top: Tensor) -> Recurrence:
+        mapped = gram(self.tensor).mul_(2 / top)
+        mapped.diagonal(dim1=1, dim2=2).sub_(1)
+        return lambda before, term, is_first: (
+            term @ mapped if is_first else torch.baddbmm(before, term, mapped, beta=-1, alpha=2)
+        )

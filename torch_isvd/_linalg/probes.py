@@ -18,6 +18,10 @@ def probe(count: int, like: Tensor) -> Tensor:
     return to_device(_weights(count, like.dtype.to_real().itemsize), like.device)
 
 
+def probe_norm(count: int) -> float:
+    return float(np.linalg.norm(_weights(count, 8)))
+
+
 @functools.lru_cache(maxsize=256)
 def _weights(count: int, itemsize: int) -> np.ndarray:
     places = np.arange(count)[None]

@@ -15,6 +15,7 @@ from .._derivative.programs import low_rank_gradient
 from .._derivative.rules import Point, outside, unit_of
 from .._derivative.system import SolveOptions
 from .._kernels import library
+from .._linalg.differentiable import matmul
 from .._matrices.means import subtract_means
 from .._planning.options import Options, Request
 from .._solvers.batches import is_factored_whole
@@ -205,10 +206,10 @@ class _SolveTail(torch.autograd.Function):
         with full_precision(A.device):
             gb, gc = _SolveTail.apply(A, U, core.mH, Vh, *cotangents, *tail, ctx.call)
             unit, matrix = unit_of(core), ctx.call.centered(A.to(U.dtype))
-            gD = (gb @ y.mH + x @ gc.mH) / unit
+            gD = (matmul(gb, y.mH) + matmul(x, gc.mH)) / unit
             gA = ctx.call.centered(outside(U, gD)).to(A.dtype)
-            gU = -(gD @ (matrix.mH @ U) + matrix @ (gD.mH @ U))
-            gM = -(x.mH @ gb + gc.mH @ y) / unit
+            gU = -(matmul(gD, matmul(matrix.mH, U)) + matmul(matrix, matmul(gD.mH, U)))
+            gM = -(matmul(x.mH, gb) + matmul(gc.mH, y)) / unit
             return *System(gA, gU, gM, None, gb, gc, None, None), None  # type: ignore[arg-type]
 
     @staticmethod
@@ -221,18 +222,10 @@ class _SolveTail(torch.autograd.Function):
         with forward_rule(ctx) as (A, U, core, Vh, x, y, *tail), full_precision(A.device):
             unit, matrix = unit_of(core), ctx.call.centered(A.to(U.dtype))
             dD = outside(U, ctx.call.centered(dA.to(U.dtype)))
-            dD = dD - dU @ (U.mH @ matrix) - U @ (dU.mH @ matrix)
-            b, c = db + (dD @ y - x @ dM) / unit, dc + (dD.mH @ x - y @ dM.mH) / unit
+            dD = dD - matmul(dU, matmul(U.mH, matrix)) - matmul(U, matmul(dU.mH, matrix))
+            b = db + (matmul(dD, y) - matmul(x, dM)) / unit
+            c = dc + (matmul(dD.mH, x) - matmul(y, dM.mH)) / unit
             return _SolveTail.apply(A, U, core, Vh, b, c, *tail, ctx.call)
-
-
-def batch_first(info: Any, dims: Sequence[Any], tensors: Sequence[Tensor | None]) -> list[Any]:
-    def move(tensor: Tensor, dim: int | None) -> Tensor:
-        if dim is None:
-            return tensor.expand(info.batch_size, *tensor.shape)
-        return tensor.movedim(dim, 0)
-
-    return [None if t is None else move(t, dim) for t, dim in zip(tensors, dims, strict=False)]
 
 
 def _setup_exported(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:

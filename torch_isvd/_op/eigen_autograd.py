@@ -12,11 +12,17 @@ from torch import Tensor
 
 from .._derivative.eigen_rules import EigenPoint, hermitian_outer, hermitian_times, norm_of
 from .._derivative.rules import outside
-from .._support.autograd import BatchedFunction, apply, forward_rule, one_graph_node, save
+from .._support.autograd import (
+    BatchedFunction,
+    apply,
+    batch_first,
+    forward_rule,
+    one_graph_node,
+    save,
+)
 from .._support.precision import full_precision
 from .._support.registration import LIBRARY
 from .._support.torch_private import is_differentiated
-from .autograd import batch_first
 from .eigen_ops import Settings, grouped, tail_solve, truncated_eigh
 
 

@@ -88,7 +88,9 @@ def _with_safeguards(
     problem, options, first = candidates.problem, candidates.options, attempts[0]
     is_usual = first.route is Route.LANCZOS and first.start is Start.COLD and options.is_automatic
     if problem.profile.is_accelerator and is_usual and not candidates.may_grow:
-        attempts = (first._replace(is_guarded=False), *attempts)
+        plain = first._replace(is_guarded=False)
+        is_halved = not candidates.is_precise and problem.halving_pays(first.width, limit)
+        attempts = (*[plain._replace(is_low_precision=True)] * is_halved, plain, *attempts)
     last = Attempt(Route.DOUBLED_SVD, math.inf)
     if problem.access is not Access.ENTRIES or not fitted(last, problem, options.rank, 1, limit):
         return attempts

@@ -86,6 +86,12 @@ class Problem(NamedTuple):
         is_suited = self.dtype.to_real() == torch.float32 and self.access is Access.ENTRIES
         return is_suited and self.profile.split_flop is not None and library.has_tiles()
 
+    def halving_pays(self, width: int, limit: int) -> bool:
+        """Whether an accelerator should try float16 products: they outweigh a step's launches."""
+        copies = 2 * self.batch * self.rows * self.columns * self.dtype.itemsize
+        is_suited = self.dtype == torch.float32 and self.access is Access.ENTRIES and copies < limit
+        return is_suited and 2 * self.product(width) > _STEP_OPS * self.profile.operation
+
     def split_product(self, width: int) -> float:
         flop = self.profile.split_flop or self.profile.flop
         reading = _SPLIT_READING / (2 if self.dtype.is_complex else 1)  # Each row is two real ones.

@@ -7,7 +7,7 @@ from ..._linalg.arrays import to_device
 from ..._linalg.orthonormal import orthonormalize, straightened
 from ..._matrices.base import Matrix, Scaled
 from ..._matrices.dense import Dense
-from ..._matrices.low_precision import LowPrecision
+from ..._matrices.low_precision import with_low_precision
 from ..._matrices.triplets import Triplets
 from ..._planning.attempt import Attempt, Route, Start
 from ..._planning.memory import sketch_grouping
@@ -37,7 +37,9 @@ def make_sketcher(A: Matrix, attempt: Attempt, call: PlannedCall, init: Tensor |
     if init is not None and attempt.start is not Start.CHECKED:  # It shares the block.
         width = max(width - min(init.shape[1], options.rank), 1)
     context = call.context if attempt.is_guarded else call.context.unguarded()
-    scaled = Scaled(LowPrecision(A) if attempt.is_low_precision and isinstance(A, Dense) else A)
+    scaled = Scaled(
+        with_low_precision(A) if attempt.is_low_precision and isinstance(A, Dense) else A
+    )
     if options.sampling == "columns":  # The scale needs a product with a random row.
         scaled.right(context.gaussian(1, A.columns, A.dtype))
     problem, fills_limit = call.problem._replace(batch=A.batch), options.max_memory is not None

@@ -60,12 +60,14 @@ class Refiner(ABC):
         """From the Ritz pairs of `core`, and the `block` of their residuals."""
         quotients, top = core.diagonal(dim1=1, dim2=2).real.abs(), squares[:, :1]
         unit = self.A.rounding or eps(core)
-        if self.context.breakdowns is not None:  # Plain `eigh` was used, whose errors are larger.
-            noise = (top * (unit + EIGH_NOISE * eps(core))).expand_as(squares)
+        is_plain = self.context.breakdowns is not None  # Plain `eigh` has errors of `eps θ₁`.
+        if is_plain and self.A.rounding is None:
+            noise = (top * ((1 + EIGH_NOISE) * unit)).expand_as(squares)
         else:
             # A row's product with G is off by `eps σ₁` times the row's own size in A.
             sizes = row_dots(weights, weights * quotients[:, None]).add_(top, alpha=unit**2)
             noise = sizes.mul_(top).sqrt_().mul_(unit)
+            noise = noise.add_(top, alpha=EIGH_NOISE * eps(core)) if is_plain else noise
         energy, (_, width, unseen) = quotients.sum(1, keepdim=True), self.start
         estimate = Estimate(squares, row_norms(block), noise, energy, width, self.A.rows, unseen)
         return estimate._replace(is_exact=self.is_exact)

@@ -1,6 +1,8 @@
 """Whatever counts as converged keeps its promise, and whatever does not says so."""
 
+import numpy as np
 import pytest
+import scipy.stats
 import torch
 
 from testkit.contract import check_factors
@@ -11,6 +13,8 @@ from testkit.routes import BACKENDS, backend, route
 from testkit.sweep import GRADIENT_WAYS, WAYS, check_values, draws, sweep_gradients
 from torch_isvd import ConvergenceWarning, Operator, isvd, isvd_ex, isvdvals
 from torch_isvd._solvers import pipeline
+from torch_isvd._solvers.accuracy.goal import Goal
+from torch_isvd._solvers.accuracy.stopping import Estimate, assess, ritz_count
 
 NAMES = [*(family.__name__ for family in SYNTHETIC), "photograph"]
 
@@ -114,3 +118,14 @@ def test_the_default_warns_when_it_runs_out_of_steps(monkeypatch):
     with pytest.warns(ConvergenceWarning, match="1 of 2 matrices did not reach an estimated error"):
         isvd(A, 4)
     assert isvd_ex(A, 4).info.converged.tolist() == [False, True]
+
+
+@pytest.mark.parametrize("side", [10**3, 10**6])
+@pytest.mark.parametrize("width", [8, 16, 64])
+def test_the_search_goes_on_until_an_unlucky_hidden_value_would_have_appeared(width, side):
+    """On a plateau with no residual, against the χ² weight that one start in 10⁴ falls below."""
+    ones = np.ones((1, ritz_count(1, width)), np.float32)
+    estimate = Estimate(ones, 0 * ones, 0 * ones, ones.sum(1, keepdims=True), width, side)
+    amplitude = (scipy.stats.chi2.ppf(1e-4, width) / side) ** 0.5
+    needed = np.arccosh(1 / amplitude) / np.arccosh(2 * 1.01**2 - 1)
+    assert needed - 1.5 <= assess(estimate, Goal(1)).steps_left[0] <= needed + 1.5
