@@ -20,6 +20,9 @@ from torch_isvd._planning.options import Options, Request
 from torch_isvd.nn import ISVD, LowRankProjection
 
 
+ONE_OP = [{"compiled_svd"}, {"truncated_svd"}]  # The second takes a seed or a warm start too.
+
+
 @pytest.fixture(autouse=True)
 def _fresh_compiler():
     torch.compiler.reset()
@@ -74,7 +77,7 @@ def test_compiled_fixed_work_keeps_the_contract(shape, name):
     with backend(name):
         (U, S, Vh), ops = called_ops(lambda A: isvd(A, RANK, refine=8), A)
         eager = isvd_ex(A, RANK, refine=8)
-    assert ops == {"truncated_svd"}
+    assert ops in ONE_OP
     assert S[-1].isnan().all()
     assert ((S - eager.S).abs() <= 1e-3 * eager.S + 1e-5 * eager.S[:, :1])[:-1].all()
     for index in eager.info.converged.nonzero()[:, 0]:
@@ -96,7 +99,7 @@ def test_compiled_fixed_work_on_unusual_input(A, rank):
         return tuple(isvd(A, rank, refine=3)), pca(A, rank, refine=3).S
 
     (factors, centered), ops = called_ops(both, A)
-    assert ops == {"truncated_svd"}
+    assert ops in ONE_OP
     check_factors(A, rank, *factors)
     exact = torch.linalg.svdvals(A.double() - A.double().mean(-2, keepdim=True))[..., :rank]
     torch.testing.assert_close(centered.double(), exact, rtol=1e-2, atol=1e-6)
@@ -118,7 +121,7 @@ def test_fixed_work_under_inductor_trains_whatever_the_precision_switches(shape)
 
 @pytest.mark.parametrize("options", [{}, {"refine": 0}, {"refine": 3, "seed": None}])
 def test_a_call_is_one_op(options):
-    assert called_ops(lambda A: isvd(A, 3, **options), decaying(50, 60))[1] == {"truncated_svd"}
+    assert called_ops(lambda A: isvd(A, 3, **options), decaying(50, 60))[1] in ONE_OP
 
 
 @pytest.mark.parametrize("options", [{}, {"refine": 2}, {"tol": 1e-5}])

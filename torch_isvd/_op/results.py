@@ -19,7 +19,7 @@ class SVDResult(NamedTuple):
         Vh: `(*, rank, n)`, with orthonormal rows.
 
     Example:
-        >>> U, S, Vh = isvd(torch.ones(4, 9), 1)
+        >>> U, S, Vh = isvd(torch.diag(torch.tensor([6.0, 2.0])), 1)
         >>> S
         tensor([6.])
     """
