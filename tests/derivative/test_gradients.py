@@ -102,10 +102,11 @@ def test_default_gradient_with_a_narrow_gap_between_kept_values(name, choice):
 
 
 @pytest.mark.parametrize("choice", BACKENDS)
-def test_a_loss_that_happens_to_miss_the_large_term_of_a_narrow_gap(choice):
-    values = torch.linspace(1, 0.1, 20).double()
+@pytest.mark.parametrize("shape", [(50, 20, 30), (50, 6, 7)])
+def test_a_loss_that_happens_to_miss_the_large_term_of_a_narrow_gap(shape, choice):
+    values = torch.linspace(1, 0.1, shape[1]).double()
     values[4] = values[3] * (1 - 4e-4)
-    A, weights = with_spectrum(values, 50, 20, 30).float(), randn(50, 20, 30)
+    A, weights = with_spectrum(values, *shape).float(), randn(*shape)
     U, _, Vh = exact_svd(A, 5)
     for i, j in ((3, 4), (4, 3)):
         term = U[..., i, None] * Vh[:, None, j]

@@ -8,8 +8,9 @@ from unittest import mock
 import pytest
 import torch
 
-from testkit.matrices import randn
+from testkit.matrices import decaying, randn
 from testkit.memory import peak_bytes
+from torch_isvd import isvd
 from torch_isvd._kernels import calls, cuts, library
 from torch_isvd._kernels.library import Kernel
 
@@ -83,21 +84,12 @@ def test_a_team_that_is_smaller_than_asked_gives_the_same_bits(limit, capsys):
     assert found.decode() == capsys.readouterr().out
 
 
-@pytest.mark.parametrize("count", [3, 8, 64, 128])
-def test_scratch_grows_slowly_with_the_threads(count):
-    for sizes in [(1, 4096, 4096, 80), (48, 256, 256, 72), (1, 384, 30522, 72), (1024, 64, 64, 8)]:
-        with mock.patch.object(torch, "get_num_threads", return_value=2):
-            few = calls.scratch_bytes(*sizes, torch.float64)
-        with mock.patch.object(torch, "get_num_threads", return_value=count):
-            many = calls.scratch_bytes(*sizes, torch.float64)
-        assert few <= many <= 3 * few + 1.5e6 * count
-
-
-def test_scratch_bytes_covers_the_partial_results():
-    A, block = randn(1, 300, 4000), randn(1, 64, 300)
-    with threads(8):
-        taken = peak_bytes(lambda: calls.multiply_twice(block, A, A.new_ones(1, 1, 1)))
-        assert 4 * block.nbytes < taken - block.nbytes <= calls.scratch_bytes(*A.shape, 64, A.dtype)
+def test_max_memory_limits_the_partial_results():
+    A = decaying(300, 20_000, dtype=torch.float32)
+    with threads(16):
+        free = peak_bytes(lambda: isvd(A, 40))
+        limit = 5 * 10**6
+        assert peak_bytes(lambda: isvd(A, 8, max_memory=limit)) <= limit < free
 
 
 def test_small_work_gets_few_threads():

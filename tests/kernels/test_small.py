@@ -34,7 +34,7 @@ def test_jacobi_svd_of_structured_batches(dtype):
         shape = random.choice([1, 7, 35]), random.randint(1, 12), random.randint(1, 32)
         A = structured(seed, shape, dtype)
         A = random.choice([A, A.mT, A.mT.contiguous(), A.repeat_interleave(2, 2)[..., ::2]])
-        U, S, Vh, _ = small_calls.small_svd(A, count := min(shape[1:]))
+        U, S, Vh, *_ = small_calls.small_svd(A, count := min(shape[1:]))
         finite = A.isfinite().flatten(1).all(1)
         assert S[~finite].isnan().all()
         A, U, S, Vh = (widened(x[finite]) for x in (A, U, S, Vh))
@@ -116,9 +116,13 @@ def test_the_gradient_program(shape, dtype):
 @pytest.mark.parametrize("shape", [*SHAPES, (2, 3, 20, 24), (30, 25)])
 def test_a_program_gives_what_its_steps_give(shape):
     def results(A):
-        return [*isvd(A, 2), low_rank(A, 2), gradient(lambda A: low_rank(A, 2).sin().sum(), A)]
+        return [*isvd(A, 2), low_rank(A, 2), gradient(lambda A: low_rank(A, 2).abs().sum(), A)]
 
-    for A in (decaying(*shape, dtype=torch.float32), decaying(*shape).mT):
+    for A in (
+        decaying(*shape, dtype=torch.float32),
+        decaying(*shape).mT,
+        decaying(*shape, dtype=torch.complex64),
+    ):
         recorded = results(A)
         with programs_step_by_step():
             torch.testing.assert_close(recorded, results(A))

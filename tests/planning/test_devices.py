@@ -90,9 +90,7 @@ def test_an_accelerator_tries_float16_then_plain_then_guarded_steps(exponent, at
         factors = isvd(A, 8)
     check_factors(A, 8, *factors)
     assert torch.float16 in recorder.dtypes
-    assert (
-        recorder.counts["argmax"] - 1 == attempts
-    )  # One for each sign convention, and the test's.
+    assert recorder.counts["argmax"] == attempts  # Each attempt fixes its signs.
 
 
 @pytest.mark.parametrize("warm", [False, True])

@@ -21,12 +21,17 @@ LAPACK = ("eigh", "svd", "cholesky_ex", "solve_triangular")
 # A kernel's results are its first operands. These have more than one, or not at the start.
 RESULTS = {
     "ORTHONORMALIZE": (0, 1),
+    "COMPLEX_ORTHONORMALIZE": (0, 1),
     "FIX_SIGNS": (0, 2),
+    "FIX_PHASES": (0, 2),
     "SMALL_SVD": (0, 1, 2),
     "GRAM_VALUES": (0, 1, 2, 3),
     "TRIDIAGONALIZE": (1,),
     "CHECK_SOLUTION": (),
-    **dict.fromkeys(["SOLVE_SHIFTED", "SOLVE_DISCARDED", "SMALL_SOLVE_DISCARDED"], (0, 1)),
+    **dict.fromkeys(
+        ["SOLVE_SHIFTED", "HERMITIAN_SOLVE_SHIFTED", "SOLVE_DISCARDED", "SMALL_SOLVE_DISCARDED"],
+        (0, 1),
+    ),
     **dict.fromkeys(["START_VECTORS", "FINISH_VECTORS", "TRANSFORM_VECTORS"], (2,)),
 }
 # Each takes a result, and the dimension along which its vectors are listed.
@@ -44,6 +49,7 @@ WAYS = {
     "Gram, one matrix": ((1, 200, 210), torch.float32, "direct", ""),
     "Lanczos": ((2, 190, 200), torch.float32, "narrow", ""),
     "complex": ((2, 30, 40), torch.complex64, "direct", ""),
+    "complex Lanczos": ((1, 130, 140), torch.complex64, "narrow", ""),
     "LAPACK's eigh": ((2, 30, 40), torch.float32, "direct", "torch"),
     "LAPACK's SVD": ((2, 6, 5), torch.float64, None, "torch"),
     "Lanczos in torch": ((2, 60, 70), torch.float32, "wide", "torch"),

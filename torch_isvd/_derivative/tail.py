@@ -1,11 +1,13 @@
 """Solving the system of `system.py`: scale it, try the cheapest solver, and check the solution."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
+from .._kernels import cuts
 from .._linalg.blocks import slices, tiny
 from .._linalg.tolerances import zero_level
 from .._matrices.base import Matrix
@@ -70,7 +72,9 @@ def solve_tail(
         x, y, sizes = b, c, sizes / values[..., None]
     else:
         system = ScaledSystem(A, unit[..., None], triplets._replace(S=shares), values, b, c, tail)
-        x, y = _solve_and_check(system, options)
+        # A solver may fill the limit by itself, which leaves nothing for partial results.
+        with cuts.within(math.inf if options.max_memory is None else 0):
+            x, y = _solve_and_check(system, options)
     return (y * sizes, x * sizes) if transposes else (x * sizes, y * sizes)
 
 

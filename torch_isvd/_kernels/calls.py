@@ -20,7 +20,6 @@ JACOBI_SIDE = 8  # `SMALL_SIDE` in c/tuning.h.
 _BATCH_SIDE = 160  # Past this, a vector's worth of matrices leaves a small L2 cache.
 _COMPLEX_BATCH_SIDE = 112  # The same memory in complex numbers.
 _VECTOR_OVERHEAD = 200  # Bisection and inverse iteration cost about as much as this many more rows.
-_LONGEST_RUN = 4096  # The largest `RUN` in c/tuning.h.
 # `Entries` in c/job.h. One more than a complex dtype's number stands for its conjugate.
 _ENTRIES = {torch.bfloat16: 1, torch.float16: 2, torch.complex64: 3, torch.complex128: 3}
 
@@ -244,71 +243,6 @@ def solve_shifted(
     work = _eigh_work(*matrix.shape)
     run(kernel, *operands, batch=batch, work=work, scalars=(growth,))
     return block, shifts
-
-
-def scratch_bytes(
-    batch: int, rows: int, columns: int, width: int, dtype: torch.dtype, side: int | None = None
-) -> int:
-    """The most that any one kernel takes in partial results and workspace, at this thread count.
-
-    This covers the products of a block of `width` rows with `(batch, rows, columns)` matrices or
-    their transposes, and Gram matrices and eigenproblems of side `side`, which is `width` unless
-    given. It leaves out the kernels' results, and what a `ReducedEigh` keeps between its calls.
-    """
-    side = width if side is None else side
-    # A complex product is a real one of twice the sizes. Counting that one's numbers as complex
-    # entries leaves as much again for the real blocks and panels.
-    planes, itemsize = 2 if dtype.is_complex else 1, dtype.to_real().itemsize
-    entries = max(
-        _product_scratch(batch, planes * width, planes * rows, columns, itemsize),
-        _product_scratch(batch, planes * width, planes * columns, rows, itemsize),
-        _gram_scratch(batch, planes * side, rows, itemsize),
-        _gram_scratch(batch, planes * side, columns, itemsize),
-        _eigh_scratch(batch, side, dtype),
-    )
-    return entries * dtype.itemsize
-
-
-def _product_scratch(batch: int, width: int, rows: int, columns: int, itemsize: int) -> int:
-    threads = cuts.threads_for(2 * batch * width * rows * columns)
-    padded, most = -(-width // 32) * 32, 0  # Whole vectors, or whole squares in c/split.h.
-    for parts, is_twice in (
-        (_multiply_parts(batch, width, rows, columns, itemsize), False),
-        (_twice_parts(Kernel.MULTIPLY_TWICE, batch, width, rows, columns, itemsize), True),
-    ):
-        panel = min(columns // parts + 96, _LONGEST_RUN)
-        workspace = padded * ((1 + is_twice) * rows + panel)
-        if is_twice and itemsize == 4 and has_tiles():
-            workspace = 5 * padded * (max(rows, panel) + 48)
-        partial = batch * parts * width * rows if is_twice and parts > 1 else 0
-        most = max(most, partial + min(threads, batch * parts) * workspace)
-    return most
-
-
-def _gram_scratch(batch: int, side: int, columns: int, itemsize: int) -> int:
-    threads = cuts.threads_for(batch * side * side * columns // 2)
-    slices, block_side = cuts.gram_cut(batch, side, columns, threads, itemsize)
-    workers = min(threads, batch * slices * cuts.gram_blocks(side, block_side))
-    partial = batch * slices * side * side if slices > 1 else 0
-    return partial + workers * (48 * 256 + block_side * (block_side + 16))  # As c/gram.h allocates.
-
-
-def _eigh_scratch(batch: int, side: int, dtype: torch.dtype) -> int:
-    planes = 2 if dtype.is_complex else 1
-    threads, count = (
-        cuts.threads_for(_eigh_work(batch, side, planes * side)),
-        lanes(dtype.to_real()),
-    )
-    kernel = eigh_kernel(batch, side, dtype)
-    square, columns = _reduction_entries(Kernel.EIGH, side), (side + 33) * (4 * count + 3)
-    whole = 3 * square + columns  # The matrix, its reduction and the starting vectors.
-    if kernel is Kernel.SMALL_EIGH:
-        return 0
-    if kernel is Kernel.BATCH_EIGH:  # A lane that fails is solved again by itself.
-        return min(threads, -(-batch // count)) * (count * 3 * (side + 4) ** 2 // 2 + whole)
-    if cuts.is_staged(batch, side, threads):
-        return 2 * batch * square + 2 * min(threads, batch * -(-side // count)) * columns
-    return min(threads, batch) * whole
 
 
 def _product_sizes(block: Tensor, A: Tensor) -> tuple[int, int, int, int]:

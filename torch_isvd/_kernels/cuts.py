@@ -6,8 +6,11 @@ sizes and the thread count alone, so that a call repeats its result. benchmarks/
 simulates their effect.
 """
 
+import contextlib
 import functools
+import math
 import threading
+from collections.abc import Iterator
 
 import torch
 
@@ -37,9 +40,21 @@ _ROWS_PER_MEMBER = 192  # With fewer, summing the members' partial products take
 class _ThreadState(threading.local):
     keeps_whole = False
     """While a program is recorded, each matrix stays on one thread."""
+    spare_bytes = math.inf
+    """What a memory limit leaves for parts past the second."""
 
 
 THIS_THREAD = _ThreadState()
+
+
+@contextlib.contextmanager
+def within(spare_bytes: float) -> Iterator[None]:
+    """In this block, cutting a matrix into more than two parts may take only so much memory."""
+    try:
+        THIS_THREAD.spare_bytes = max(spare_bytes, 0)
+        yield
+    finally:
+        THIS_THREAD.spare_bytes = math.inf
 
 
 def threads_for(work: int) -> int:
@@ -49,9 +64,15 @@ def threads_for(work: int) -> int:
     return min(torch.get_num_threads(), max(2, work // _WORK_PER_THREAD))
 
 
-@functools.lru_cache(1024)
 def column_slices(batch: int, columns: int, threads: int, fixed_cost: int, part_bytes: int) -> int:
     """Into how many slices of columns to cut each matrix, if each slice takes `part_bytes`."""
+    return _column_slices(batch, columns, threads, fixed_cost, part_bytes, THIS_THREAD.spare_bytes)
+
+
+@functools.lru_cache(1024)
+def _column_slices(
+    batch: int, columns: int, threads: int, fixed_cost: int, part_bytes: int, spare: float
+) -> int:
     if _stays_whole(batch, threads) or columns <= _PART_COLUMNS[1]:
         return 1
     if threads == 2:
@@ -61,18 +82,24 @@ def column_slices(batch: int, columns: int, threads: int, fixed_cost: int, part_
         share = _ceil(columns, slices * _PART_COLUMNS[0]) * _PART_COLUMNS[0]
         return _ceil(batch * slices, threads) * (min(share, columns) + fixed_cost)
 
-    most = _most_slices(batch, columns, threads, fixed_cost, part_bytes)
+    most = _most_slices(batch, columns, threads, fixed_cost, part_bytes, spare)
     return min(range(1, most + 1), key=duration)
 
 
-@functools.lru_cache(1024)
 def gram_cut(batch: int, side: int, columns: int, threads: int, itemsize: int) -> tuple[int, int]:
     """The number of slices of columns, and the side of the square blocks of the result.
 
     Each slice needs a partial result, and blocks need none.
     """
+    return _gram_cut(batch, side, columns, threads, itemsize, THIS_THREAD.spare_bytes)
+
+
+@functools.lru_cache(1024)
+def _gram_cut(
+    batch: int, side: int, columns: int, threads: int, itemsize: int, spare: float
+) -> tuple[int, int]:
     part_bytes = 2 * side * side * itemsize
-    plain = column_slices(batch, columns, threads, _GRAM_SUM, part_bytes), side
+    plain = _column_slices(batch, columns, threads, _GRAM_SUM, part_bytes, spare), side
     if threads <= 2 or _stays_whole(batch, threads):
         return plain
 
@@ -91,7 +118,7 @@ def gram_cut(batch: int, side: int, columns: int, threads: int, itemsize: int) -
         _ceil(side, across * _GRAM_STRIP) * _GRAM_STRIP
         for across in range(2, side // _GRAM_BLOCK + 1)
     }
-    most = _most_slices(batch, columns, threads, _GRAM_SUM, part_bytes)
+    most = _most_slices(batch, columns, threads, _GRAM_SUM, part_bytes, spare)
     cuts = [(slices, block) for slices in range(1, most + 1) for block in sorted(blocks)]
     allowed = _GRAM_GROWTH * work(1, side)
     return min([plain, *(cut for cut in cuts if work(*cut) <= allowed)], key=duration)
@@ -123,9 +150,11 @@ def _stays_whole(batch: int, threads: int) -> bool:
     return batch % threads == 0 or batch > _TASKS_PER_THREAD * threads
 
 
-def _most_slices(batch: int, columns: int, threads: int, fixed_cost: int, part_bytes: int) -> int:
+def _most_slices(
+    batch: int, columns: int, threads: int, fixed_cost: int, part_bytes: int, spare: float
+) -> int:
     """Two slices are always allowed. More must pay their fixed cost, and fit the memory."""
-    spare_bytes = threads * _BYTES_PER_THREAD + 2 * part_bytes
+    spare_bytes = int(min(threads * _BYTES_PER_THREAD + 2 * part_bytes, spare))
     affordable = 2 + spare_bytes // max(batch * part_bytes, 1)
     return max(2, min(threads, columns // (_COLUMNS_PER_COST * fixed_cost), affordable))
 

@@ -17,7 +17,7 @@ from .launching import Job
 from .loading import load
 
 _HEADER = struct.Struct("7q")  # `Program` in c/program.c.
-_BINDING = struct.Struct("3q")
+_BINDING = struct.Struct("4q")
 _WORKSPACE = -1
 _CACHE_LINE = 64
 _SHARE_BYTES = 2**17  # Of matrices that a thread takes at once. Fewer would show each job's set-up.
@@ -88,6 +88,7 @@ def _packed(jobs: list[Job], tensors: list[Tensor], batch: int) -> bytes:
             place,
             given.get(id(storage), _WORKSPACE),
             starts.get(id(storage), 0) + int(x.storage_offset()) * x.itemsize,
+            x.stride(0) * x.itemsize,
         )
         for place, x, storage in operands
     ]

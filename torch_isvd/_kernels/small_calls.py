@@ -21,20 +21,30 @@ def fits_jacobi(rows: int, columns: int) -> bool:
     return min(rows, columns) <= _JACOBI_SIDES[0] and max(rows, columns) <= _JACOBI_SIDES[1]
 
 
-def small_svd(A: Tensor, rank: int, *, as_core: bool = False) -> tuple[Tensor, ...]:
-    """`U, S, Vh` in the sign convention, and the next value over the first, as `(batch, 1)`.
+def small_svd(
+    A: Tensor, rank: int, scalars: tuple[float, ...] = (0, 0, 0), *, as_core: bool = False
+) -> tuple[Tensor, ...]:
+    """`U, S, Vh` in the sign convention, then `following` and `resolved` as `(batch, 1)`.
 
     A is real or complex. S is `(batch, rank)` or, `as_core`, the real diagonal matrix.
     """
     batch, rows, columns = A.shape
     require(0 < rank <= min(rows, columns), A)
     U, Vh, real = A.new_empty((batch, rows, rank)), A.new_empty((batch, rank, columns)), A.real
-    S, following = _room_for_values(real, rank, as_core), real.new_empty((batch, 1))
+    S = _room_for_values(real, rank, as_core)
+    following, resolved = real.new_empty((batch, 1)), real.new_empty((batch, 1))
     work = batch * (_SET_UP + 16 * rows * columns * min(rows, columns)) * (1 + 3 * A.is_complex())
-    operands = U.real, S if as_core else S[:, None], Vh.real, following[:, None], real
-    grain = lanes(real.dtype)
-    run(Kernel.SMALL_SVD, *operands, batch=batch, work=work, grain=grain, scalars=(A.is_complex(),))
-    return U, S, Vh, following
+    operands = (
+        U.real,
+        S if as_core else S[:, None],
+        Vh.real,
+        following[:, None],
+        resolved[:, None],
+        real,
+    )
+    grain, scalars = lanes(real.dtype), (A.is_complex(), *scalars)
+    run(Kernel.SMALL_SVD, *operands, batch=batch, work=work, grain=grain, scalars=scalars)
+    return U, S, Vh, following, resolved
 
 
 class GramValues(NamedTuple):

@@ -211,7 +211,7 @@ def svd(matrix: Tensor, *, is_guarded: bool = True) -> tuple[Tensor, Tensor, Ten
     """`Uh, S, Vh`: both sets of vectors as blocks. `is_guarded` is as for `eigh`."""
     batch, rows, columns = matrix.shape
     if matrix.numel() and jacobi_pays(batch, rows, columns) and library.takes(matrix.real):
-        U, S, Vh, _ = small_calls.small_svd(matrix.resolve_conj(), min(rows, columns))
+        U, S, Vh, *_ = small_calls.small_svd(matrix.resolve_conj(), min(rows, columns))
         return U.mH, S, Vh
     S, Uh, Vh = _factored(_lapack_svd, matrix, is_guarded)
     return Uh, S, Vh

@@ -1,14 +1,16 @@
 """One call on a flat batch, with its plan."""
 
+import contextlib
 from typing import NamedTuple
 
 from torch import Tensor
 
+from .._kernels import cuts
 from .._linalg.context import Context
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense, is_transposed
 from .._planning.attempt import Attempt
-from .._planning.memory import device_memory
+from .._planning.memory import device_memory, working_bytes
 from .._planning.options import Options, Request
 from .._planning.plan import Plan, make_plan, replanned
 from .._planning.problem import Problem, problem_of
@@ -39,6 +41,13 @@ class PlannedCall(NamedTuple):
         """Ask after the first product, which shows whether an operator wants a gradient."""
         request = self.request._replace(derivative=True) if A.wants_gradient else self.request
         return goal_of(self.options, request, A.columns)
+
+    def memory_for(self, attempt: Attempt) -> contextlib.AbstractContextManager[None]:
+        """In this block, the kernels' partial results take only what `attempt` leaves free."""
+        if self.options.max_memory is None:
+            return contextlib.nullcontext()
+        each = working_bytes(attempt, self.problem, self.options.rank, self.plan.sketches)
+        return cuts.within(self.plan.limit - self.problem.batch * each)
 
     def attempts(self) -> list[Attempt]:
         """Only a direct route can return the discarded vectors."""

@@ -21,7 +21,7 @@ from .._planning.problem import CLEAN_SVD_SIDE
 from .._support.precision import doubled_dtype
 from .accuracy.check import Evidence
 from .accuracy.goal import Goal
-from .accuracy.rounding import GRAM_NOISE, resolves_with_cut, smallest_square
+from .accuracy.rounding import GRAM_NOISE, resolves_with_cut, smallest_square, svd_resolves_cut
 from .call import PlannedCall
 from .finish import finish, from_image
 from .programs import direct_program, run_program
@@ -141,7 +141,8 @@ class _BySVD(DirectSolver):
         triplets = Triplets(*(factor[:, :rank] for factor in self._whole))
         if A.columns > CLEAN_SVD_SIDE:
             triplets = _from_left_vectors(A, triplets.Uh, values[:, :1], call)
-        return _with_tail(finish(A, triplets, call, Evidence(None, values)), values, vectors, call)
+        evidence = Evidence(svd_resolves_cut(values, call.goal(A)), values)
+        return _with_tail(finish(A, triplets, call, evidence), values, vectors, call)
 
 
 def _solve_in_double(A: Dense, attempt: Attempt, call: PlannedCall) -> Solution:

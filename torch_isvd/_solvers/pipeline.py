@@ -73,11 +73,12 @@ def make_attempts(
         part = A.select(index) if index is not None and isinstance(A, Dense) else A
         init = None if start is None or attempt.start is Start.COLD else start
         init = init if init is None or index is None else init[index]
-        if attempt.route.is_direct:
-            result = solve_directly(call.wide(part), attempt, call, may_give_up=bool(fallbacks))
-        else:
-            limits = step_limits(call, fallbacks, steps)
-            result = solve_by_sketches(call.wide(part), attempt, call, init, limits)
+        with call.memory_for(attempt):
+            if attempt.route.is_direct:
+                result = solve_directly(call.wide(part), attempt, call, may_give_up=bool(fallbacks))
+            else:
+                limits = step_limits(call, fallbacks, steps)
+                result = solve_by_sketches(call.wide(part), attempt, call, init, limits)
         if result is not None:
             result = _measured(part, result, call.options)
             solution = (

@@ -17,7 +17,7 @@ from .._planning.attempt import Route
 from .._planning.options import Options, Request
 from .accuracy.check import check_by_kernel
 from .accuracy.goal import Goal, goal_of
-from .accuracy.rounding import gram_rule_scalars
+from .accuracy.rounding import gram_rule_scalars, svd_rule_scalars
 from .solution import Solution
 
 _SHARED_WORK = 2**21  # A larger Gram matrix and eigenproblem are worth sharing among idle threads.
@@ -45,7 +45,7 @@ def direct_program(
         return None
     if route is Route.SVD and small_calls.fits_jacobi(rows, columns):
         solver = _by_jacobi
-    elif route is Route.GRAM and not dtype.is_complex and long <= LONG_SUM:
+    elif route is Route.GRAM and long <= LONG_SUM and rows * columns <= _most_entries(dtype):
         rounds = math.ceil(batch / machine.threads)
         is_even = batch >= (1 - _IDLE_SHARE) * rounds * machine.threads
         is_whole = is_even or short * short * (long + 200) <= _SHARED_WORK
@@ -56,6 +56,11 @@ def direct_program(
         return None
     steps = functools.partial(_steps, solver, goal, request)
     return Program(steps, [layout], batch_shape)
+
+
+def _most_entries(dtype: torch.dtype) -> float:
+    """The check takes complex matrices only in lanes, where larger ones would leave the cache."""
+    return 2**14 if dtype.is_complex else math.inf
 
 
 def run_program(program: Program, A: Tensor, request: Request) -> Solution:
@@ -83,16 +88,18 @@ def _steps(
 
 
 def _by_jacobi(A: Tensor, goal: Goal, as_core: bool) -> tuple[Any, ...]:
-    return *small_calls.small_svd(A, goal.rank, as_core=as_core), None, None
+    scalars = svd_rule_scalars(goal, torch.finfo(A.dtype))
+    *found, resolved = small_calls.small_svd(A, goal.rank, scalars, as_core=as_core)
+    return *found, None, resolved
 
 
 def _by_gram(A: Tensor, goal: Goal, as_core: bool) -> tuple[Any, ...]:
     is_tall = A.shape[1] > A.shape[2]
-    wide = A.mT if is_tall else A
+    wide = A.mH if is_tall else A
     count = min(goal.rank + 1, wide.shape[1])
     squares, left, _ = calls.eigh(calls.gram(wide), count, count - goal.rank)
     right, factor = calls.orthonormalize(calls.multiply(left, wide), overwrite=True)
     scalars = gram_rule_scalars(goal, torch.finfo(A.dtype))
-    S, *evidence = small_calls.gram_values(squares, factor, scalars, as_core=as_core)
+    S, *evidence = small_calls.gram_values(squares, factor.real, scalars, as_core=as_core)
     U, Vh = calls.fix_signs(right, left) if is_tall else calls.fix_signs(left, right)
     return U, S, Vh, *evidence

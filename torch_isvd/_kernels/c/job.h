@@ -99,9 +99,10 @@ typedef struct {
 /* In this and the next, `s` is one row of values, or their diagonal matrix. */
 typedef struct {
     Operand u, s, vh;
-    Operand following; /* Optional: the first discarded value over the first. */
+    Operand following; /* The first discarded value over the first. */
+    Operand resolved;  /* 1 or 0, by `svd_resolves_cut` in _solvers/accuracy/rounding.py. */
     Operand a;
-    double is_complex;
+    double is_complex, cut_limit, least_gap, rounding;
 } SmallSvdArguments;
 
 /* _solvers/accuracy/ explains the scalars of this and the next. */

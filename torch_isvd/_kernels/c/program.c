@@ -10,6 +10,7 @@ typedef struct {
     Index place;  /* Its offset in the list of jobs, in bytes. */
     Index tensor; /* Which of the caller's tensors it is part of, or -1 for a thread's workspace. */
     Index offset; /* Into that, in bytes. */
+    Index step;   /* From one matrix to the next, in bytes. */
 } Binding;
 
 typedef struct {
@@ -24,11 +25,10 @@ typedef struct {
 static int run_share(const Program *program, char *const *tensors, Job *jobs, char *workspace,
                      Index begin, Index end) {
     const Binding *bindings = (const Binding *)((const Job *)(program + 1) + program->job_count);
-    Index entry_bytes = jobs->is_double ? 8 : 4;
     for (const Binding *binding = bindings; binding < bindings + program->binding_count;
          binding++) {
         Operand *operand = (Operand *)((char *)jobs + binding->place);
-        Index skipped = begin * operand->batch_step * entry_bytes;
+        Index skipped = begin * binding->step;
         char *start = binding->tensor < 0 ? workspace : tensors[binding->tensor] + skipped;
         operand->data = start + binding->offset;
     }

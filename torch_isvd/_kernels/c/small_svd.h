@@ -238,13 +238,19 @@ static void store_values(const SmallSvdArguments *args, Index first, Index count
         ENTRY(out, is_core ? r : 0, r) = *value_of(w, r) / JACOBI_SCALE * unit;
     }
     store_matrices(&args->s, first, count, 1, out);
-    if (args->following.data) {
-        *out.data = splat(0);
-        if (rank < w->count) {
-            *out.data = *value_of(w, rank) / (*value_of(w, 0) + TINY);
-        }
-        store_matrices(&args->following, first, count, 1, (LaneView){out.data, 1, 1, 1, 1});
+    vec shrink = 1 / (*value_of(w, 0) + TINY);
+    vec kept = *value_of(w, rank - 1) * shrink;
+    vec following = {0};
+    vec resolved = splat(1);
+    if (rank < w->count) {
+        following = *value_of(w, rank) * shrink;
+        vec gap = kept - following;
+        mask is_promised = gap >= kept * (real)args->least_gap + (real)args->rounding;
+        resolved =
+            choose(is_promised & (gap * gap < (real)args->cut_limit * kept), splat(0), resolved);
     }
+    store_matrices(&args->following, first, count, 1, (LaneView){&following, 1, 1, 1, 1});
+    store_matrices(&args->resolved, first, count, 1, (LaneView){&resolved, 1, 1, 1, 1});
 }
 
 /* The leading triplets. A matrix that is not finite gets NaN values. */

@@ -6,6 +6,7 @@
 import math
 
 import torch
+from torch import Tensor
 
 from ..._linalg.arrays import Array, ignoring_nan, limits, namespace
 from ..._linalg.small import EIGH_NOISE
@@ -47,6 +48,25 @@ def resolves_with_cut(squares: Array, noise: Array, goal: Goal) -> Array:
     kept, following = squares[:, goal.rank - 1], squares[:, goal.rank]
     gap = kept - following
     return resolved & (noise[:, 0] / gap <= gap / kept * _cut_allowance(goal))
+
+
+def svd_resolves_cut(values: Tensor, goal: Goal) -> Tensor | None:
+    """The stricter test of the gap at the cut, after an SVD. `None` if it does not apply."""
+    limit, least_gap, rounding = svd_rule_scalars(goal, torch.finfo(values.dtype))
+    if limit == 0 or values.shape[1] <= goal.rank:
+        return None
+    kept, following = (values[:, goal.rank - 1 : goal.rank + 1] / values[:, :1]).unbind(1)
+    gap = kept - following
+    return ~((gap >= kept * least_gap + rounding) & (gap * gap < limit * kept))
+
+
+def svd_rule_scalars(goal: Goal, info: torch.finfo) -> tuple[float, float, float]:
+    """The least `gap² / (σ₁ σₖ)` that an SVD resolves, and the shares of σₖ and of σ₁ below which a
+    gap carries no promise. In double precision the first is 0, since no more can be had."""
+    limit = (
+        EIGH_NOISE * info.eps / _cut_allowance(goal) if goal.subspaces and info.eps > 1e-10 else 0
+    )
+    return limit, LEAST_GAP / 2, ROUNDING * info.eps
 
 
 def gram_rule_scalars(goal: Goal, info: torch.finfo) -> tuple[float, ...]:

@@ -51,10 +51,11 @@ def solve(
         attempt, *fallbacks = attempts
         if options.is_fixed or attempt.route in (Route.SUBSPACE, Route.DOUBLED_SVD):
             return _with_bound(pipeline.make_attempts(A, call, attempts, start))
-        if attempt.route.is_direct:
-            result = _directly(call.wide(A), attempt, call, request.rule, bool(fallbacks))
-        else:
-            result = _by_lanczos(call.wide(A), attempt, call, start, fallbacks)
+        with call.memory_for(attempt):
+            if attempt.route.is_direct:
+                result = _directly(call.wide(A), attempt, call, request.rule, bool(fallbacks))
+            else:
+                result = _by_lanczos(call.wide(A), attempt, call, start, fallbacks)
         if isinstance(result, PlannedCall):
             call, fallbacks = result, result.attempts()
         attempts = fallbacks
