@@ -24,7 +24,7 @@ INLINE vec *value_of(const Rotated *w, Index r) {
 }
 
 /* x *= re + i im, for a row of `length` numbers. */
-INLINE void turn_row(int parts, vec *x, Index length, vec re, vec im) {
+INLINE void turn_lanes(int parts, vec *x, Index length, vec re, vec im) {
     for (Index i = 0; i < length; i += parts) {
         vec first = x[i];
         x[i] = parts == 1 ? re * first : re * first - im * x[i + 1];
@@ -64,7 +64,7 @@ INLINE int rotate_pair(int parts, const Rotated *w, vec *x, vec *y, vec negligib
     if (parts == 2) { /* Turning y makes the coupling real. */
         vec size = square_roots(square);
         vec inverse = 1 / size;
-        turn_row(2, y, w->n + w->m, choose(active, coupling * inverse, splat(1)),
+        turn_lanes(2, y, w->n + w->m, choose(active, coupling * inverse, splat(1)),
                  choose(active, imaginary * inverse, splat(0)));
         coupling = size;
     }
@@ -101,7 +101,7 @@ INLINE void rotate_rows(int parts, const Rotated *w, vec negligible) {
         /* Rounding has changed the length of the rotations' row by the same factor. */
         vec drift = 1 / square_roots(lanes_dot(x + w->n, x + w->n, w->m));
         *value_of(w, r) = length * drift;
-        turn_row(1, x, w->n, choose(square > negligible, 1 / length, splat(0)), splat(0));
+        turn_lanes(1, x, w->n, choose(square > negligible, 1 / length, splat(0)), splat(0));
         for (Index i = 0; i < w->m; i++) { /* A is the adjoint of the rotations times the rows. */
             x[w->n + i] *= parts == 2 && i % 2 ? -drift : drift;
         }
@@ -151,7 +151,7 @@ static void complete_row(const Rotated *w, Index r) {
         }
     }
     vec unit = choose(is_zero, 1 / square_roots(lanes_dot(x, x, w->n)), splat(1));
-    turn_row(1, x, w->n, unit, splat(0));
+    turn_lanes(1, x, w->n, unit, splat(0));
 }
 
 /* Turns u so that the first of its largest entries is real and positive, and v the other way. */
@@ -175,8 +175,8 @@ INLINE void fix_phase(int parts, vec *u, Index u_length, vec *v, Index v_length)
     if (parts == 2) {
         size = square_roots(most);
     }
-    turn_row(parts, u, u_length, re / size, -im / size);
-    turn_row(parts, v, v_length, re / size, im / size);
+    turn_lanes(parts, u, u_length, re / size, -im / size);
+    turn_lanes(parts, v, v_length, re / size, im / size);
     /* Rounding must leave a complex pivot real, and still the largest among ties. */
     for (Index i = 0; parts == 2 && i < u_length; i += 2) {
         u[i] = choose(place == splat((real)i), size * (1 + 4 * EPS), u[i]);
