@@ -26,11 +26,14 @@ from ._support.options_help import show_options as _show_options
 
 # These are imported on first use, to keep `import torch_isvd` quick.
 if TYPE_CHECKING:
+    from ._models.compensate import CompensationReport, compensate
     from ._models.compress import compress
     from ._models.storage.save_load import load, save
     from ._models.weights.swapping import decompress
 
 _LAZY = {
+    "CompensationReport": "compensate",
+    "compensate": "compensate",
     "compress": "compress",
     "decompress": "weights.swapping",
     "load": "storage.save_load",
@@ -38,6 +41,7 @@ _LAZY = {
 }
 
 __all__ = [
+    "CompensationReport",
     "CompressionReport",
     "CompressionWarning",
     "ConvergenceWarning",
@@ -58,6 +62,7 @@ __all__ = [
     "Uncertainty",
     "WenYin",
     "compat",
+    "compensate",
     "compress",
     "decompose_file",
     "decompress",

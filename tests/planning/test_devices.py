@@ -113,7 +113,10 @@ class AppleGPU(TorchDispatchMode):
         for tensor in result if isinstance(result, tuple) else [result]:
             if isinstance(tensor, torch.Tensor) and tensor.device.type == FAKE_DEVICE:
                 assert name not in ("_linalg_eigh", "_linalg_svd")
-                assert not (name == "linalg_solve_triangular" and tensor.is_complex())
+                assert not (
+                    name in ("linalg_solve_triangular", "linalg_cholesky_ex")
+                    and tensor.is_complex()
+                )
                 assert tensor.dtype not in (torch.float64, torch.complex128)
         return result
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.blocks import eps, identity_like, row_dots
+from .._support import devices
 from .._support.checks import check_count, check_number
 from .._support.progress import progress
 from .base import Integrator, starting_block, step_counts
@@ -83,7 +84,7 @@ def _cayley(point: Tensor, gradient: Tensor, size: Tensor) -> Tensor:
     """The Cayley transform of `X Qᴴ - Q Xᴴ` applied to Q; with `X ⊥ Q` it needs an l x l solve."""
     bend = size**2 / 4 * (gradient @ gradient.mH)
     identity = identity_like(bend)
-    inverse, _ = torch.linalg.inv_ex(identity + bend)
+    inverse, _ = devices.linalg("inv_ex", identity + bend)
     moved: Tensor = inverse @ ((identity - bend) @ point + size * gradient)
     # Long steps magnify any drift from the manifold; one Newton-Schulz step removes it.
     return (1.5 * identity - 0.5 * moved @ moved.mH) @ moved

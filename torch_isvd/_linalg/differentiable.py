@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support import devices
 from .._support.autograd import BatchedFunction, apply, forward_rule, one_graph_node, save
 from .._support.precision import full_precision
 from .._support.registration import register
@@ -114,8 +115,8 @@ class _QR(BatchedFunction):
 
     @staticmethod
     def forward(*inputs: Tensor) -> tuple[Tensor, Tensor]:
-        Q, R = torch.linalg.qr(inputs[0])
-        return Q, torch.linalg.solve_triangular(R, identity_like(R), upper=True).clone()
+        Q, R = devices.linalg("qr", inputs[0])
+        return Q, devices.linalg("solve_triangular", R, identity_like(R), upper=True).clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, Tensor]) -> None:

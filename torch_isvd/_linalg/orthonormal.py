@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._kernels import calls, library
+from .._support import devices
 from .blocks import eps, identity_like, row_norms, tiny
 from .context import Context
 from .products import combine, gram, project_out, subtract
@@ -127,7 +128,7 @@ def _suits_kernel(block: Tensor) -> bool:
 
 def _unguarded_pass(block: Tensor, breakdowns: list[Tensor]) -> tuple[Tensor, Tensor]:
     """It loses orthogonality as the square of the condition number, and may break down."""
-    lower, failed = torch.linalg.cholesky_ex(gram(block))
+    lower, failed = devices.linalg("cholesky_ex", gram(block))
     breakdowns.append(failed)
     return solve_lower(lower, block), lower
 
@@ -135,7 +136,7 @@ def _unguarded_pass(block: Tensor, breakdowns: list[Tensor]) -> tuple[Tensor, Te
 def _plain_passes(block: Tensor, context: Context, accuracy: float) -> tuple[Tensor, Tensor] | None:
     """One or two. `None` if any matrix's rows are nearly dependent, out of range, or not finite."""
     squares, most = gram(block), (_PLAIN_ERROR / eps(block)) ** 0.5
-    lower, failed = torch.linalg.cholesky_ex(squares)
+    lower, failed = devices.linalg("cholesky_ex", squares)
     inverse = solve_lower(lower, identity_like(lower))
     # How much each row's errors are magnified: 1 for orthogonal rows. Underflow counts as too much.
     norms = squares.diagonal(dim1=1, dim2=2).real.clamp_min(_floor(block) * most**2).sqrt_()
@@ -146,7 +147,7 @@ def _plain_passes(block: Tensor, context: Context, accuracy: float) -> tuple[Ten
     block = combine(inverse, block)
     if eps(block) * growth**2 <= max(accuracy, 4 * eps(block)):
         return block, lower
-    again = torch.linalg.cholesky_ex(gram(block))[0]
+    again = devices.linalg("cholesky_ex", gram(block))[0]
     return _divided(again, block, context), lower @ again
 
 
@@ -175,10 +176,10 @@ def _guarded_pass(block: Tensor, context: Context, *, may_fail: bool) -> tuple[T
     """
     shrink = _shrinking_masks(block, context)
     if may_fail:  # The rescue is factored in the same call, since no value may be read.
-        lowers, failed = torch.linalg.cholesky_ex(gram(block) * shrink)
+        lowers, failed = devices.linalg("cholesky_ex", gram(block) * shrink)
         lower = torch.where(failed[0, :, None, None].bool(), lowers[1], lowers[0])
     else:
-        lower = torch.linalg.cholesky_ex(gram(block) * shrink[0])[0]
+        lower = devices.linalg("cholesky_ex", gram(block) * shrink[0])[0]
     return _divided(lower, block, context), lower
 
 

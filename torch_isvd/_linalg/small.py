@@ -191,7 +191,7 @@ def graded_eigh(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     poles = _POLE_RATIO[real] ** torch.arange(1, last + 1, dtype=real, device=matrix.device)
     poles = poles[:, None, None, None]
     shifted = torch.addcmul(unit, poles, identity)
-    lower, failed = torch.linalg.cholesky_ex(shifted)
+    lower, failed = devices.linalg("cholesky_ex", shifted)
     # Where a pivot cancels, the rows are not graded at this scale: the pole would only add error.
     pivots, entries = (x.diagonal(dim1=2, dim2=3).real for x in (lower, shifted))
     kept = (pivots.square() / entries).amin(2).sub_(failed)
@@ -225,12 +225,7 @@ def svd_in_double(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def solve_lower(lower: Tensor, block: Tensor) -> Tensor:
     """`lower⁻¹ @ block`."""
-    if lower.is_complex() and devices.is_limited(lower.device):
-        inverse = torch.linalg.solve_triangular(
-            lower.cpu(), identity_like(lower).cpu(), upper=False
-        )
-        return inverse.to(lower.device) @ block
-    return torch.linalg.solve_triangular(lower, block, upper=False)
+    return devices.linalg("solve_triangular", lower, block, upper=False)
 
 
 def _is_finite(tensor: Tensor) -> bool:

@@ -1,1 +1,1 @@
-"""Every kind of input, behind the two products that the stages need."""
+"""Every kind of input, behind the two products that the solvers need."""

@@ -9,6 +9,7 @@ from .._linalg.blocks import eps, identity_like, magnitude
 from .._linalg.differentiable import matmul, qr_basis
 from .._linalg.phases import fix_phases
 from .._linalg.tolerances import zero_level
+from .._support import devices
 from .._support.checks import check_dtype
 from .._support.precision import working_dtype
 from .._support.transforms import may_be_differentiated
@@ -113,12 +114,12 @@ def _factorize(factor: Tensor, width: int) -> tuple[Tensor, Tensor]:
     """
     rows, columns = factor.shape[-2:]
     padded = torch.nn.functional.pad(factor.detach(), (0, max(width - columns, 0)))
-    Q, R = torch.linalg.qr(padded)
+    Q, R = devices.linalg("qr", padded)
     if not may_be_differentiated(factor):
         return Q, R[..., :columns]
     if max(width, 1) <= columns < rows:
         unit = magnitude(R, (-2, -1))
-        inverse = torch.linalg.solve_triangular(R / unit, identity_like(R), upper=True)
+        inverse = devices.linalg("solve_triangular", R / unit, identity_like(R), upper=True)
         # Below this condition number, the derivative keeps at least half of its digits.
         independent = inverse.abs().amax((-2, -1), keepdim=True) < eps(R) ** -0.5
         Q = qr_basis(torch.where(independent, factor / unit, Q))

@@ -3,8 +3,10 @@
 import enum
 import functools
 import os
+from typing import Any
 
 import torch
+from torch import Tensor
 
 
 class Backend(enum.Enum):
@@ -27,6 +29,8 @@ def _from_environment() -> Backend:
 CHOICE = _from_environment()
 
 _LIMITED_DEVICES = ("mps",)
+# What such a device has for real matrices. Its complex Cholesky factor was silently wrong.
+_REAL_ONLY = ("cholesky", "cholesky_ex", "inv", "inv_ex", "lu_factor_ex", "solve_triangular")
 
 
 def is_accelerator(device: torch.device) -> bool:
@@ -45,3 +49,17 @@ def is_limited(device: torch.device) -> bool:
 @functools.cache
 def _has_float64(device: torch.device) -> bool:
     return torch.xpu.is_available() and bool(torch.xpu.get_device_properties(device).has_fp64)
+
+
+def linalg(name: str, *tensors: Tensor, **keywords: Any) -> Any:
+    """`torch.linalg.<name>`, done on the host if the tensors' device lacks it.
+
+    Every factorization in the package comes through here, or through `_linalg/small.py`.
+    """
+    function, first = getattr(torch.linalg, name), tensors[0]
+    if not is_limited(first.device) or (name in _REAL_ONLY and not first.is_complex()):
+        return function(*tensors, **keywords)
+    results = function(*[x.cpu() for x in tensors], **keywords)
+    if isinstance(results, Tensor):
+        return results.to(first.device)
+    return type(results)([x.to(first.device) for x in results])

@@ -65,7 +65,7 @@ INLINE int rotate_pair(int parts, const Rotated *w, vec *x, vec *y, vec negligib
         vec size = square_roots(square);
         vec inverse = 1 / size;
         turn_lanes(2, y, w->n + w->m, choose(active, coupling * inverse, splat(1)),
-                 choose(active, imaginary * inverse, splat(0)));
+                   choose(active, imaginary * inverse, splat(0)));
         coupling = size;
     }
     vec gap = second - first;

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._linalg.blocks import eps
 from ..._linalg.small import solve_lower
+from ..._support import devices
 from ..._support.precision import doubled_dtype, working_dtype
 from ..factorize.panels import add_gram_, adjoint_times, short_gram
 
@@ -68,4 +69,4 @@ def _triangle(weight: Tensor, dtype: torch.dtype) -> Tensor:
     mean = diagonal.real.mean(-1, keepdim=True)
     rounding = max(torch.finfo(dtype).eps, 10 * gram.shape[-1] * eps(gram))
     diagonal += torch.where(mean > 0, rounding * mean, 1)
-    return torch.linalg.cholesky(gram, upper=True).to(dtype)
+    return devices.linalg("cholesky", gram, upper=True).to(dtype)

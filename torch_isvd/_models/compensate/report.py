@@ -18,6 +18,15 @@ class CompensationReport:
         ratio: `parameters` over those of the selected weights that differ and can take an adapter.
         refit_errors: the model's error on the held-out batches before and after the refit.
         notes: what to know before the adapter is served.
+
+    Example:
+        >>> import copy, tempfile
+        >>> original = nn.Sequential(nn.Linear(64, 64))
+        >>> pruned = copy.deepcopy(original)
+        >>> pruned[0].weight.data[:, :2] = 0
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     compensate(pruned, original, folder + "/adapter", rank=2).parameters
+        256
     """
 
     layers: tuple[LayerReport, ...]

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._linalg.blocks import identity_like, magnitude
 from ..._linalg.small import eigh, solve_lower
 from ..._op.api import isvd
+from ..._support import devices
 from ..._support.precision import doubled_dtype, working_dtype
 from ..calibration.moments import Moments
 from ..tensor_store import Stored, TensorStore
@@ -186,4 +187,4 @@ def _cost_root(sums: Moments) -> Tensor | None:
     spread = _precise(torch.linalg.matrix_norm(moment - identity) * mean.flatten()) ** 2
     noise = (sums.fourth / spread).nan_to_num(1.0).clamp_max(1).to(mean)[:, None, None]
     shrunk = (1 - noise) * moment + (noise + _COST_FLOOR) * identity
-    return torch.linalg.cholesky(shrunk) * mean.sqrt()
+    return devices.linalg("cholesky", shrunk) * mean.sqrt()

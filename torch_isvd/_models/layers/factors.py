@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..._support import devices
 from ..._support.precision import full_precision, working_dtype
 
 # Large coefficients magnify rounding, so pivots are exchanged until none exceeds this. Each
@@ -133,12 +134,12 @@ def _choose_rows(tall: Tensor) -> tuple[Tensor, Tensor]:
     of deficient rank does no harm. The maximum-volume algorithm then improves the choice.
     """
     rank = tall.shape[1]
-    lower, swaps, _ = torch.linalg.lu_factor_ex(tall)
+    lower, swaps, _ = devices.linalg("lu_factor_ex", tall)
     rows = list(range(len(tall)))
     for row, other in enumerate((swaps - 1).tolist()):
         rows[row], rows[other] = rows[other], rows[row]
-    coefficients = torch.linalg.solve_triangular(
-        lower[:rank], lower[rank:], upper=False, left=False, unitriangular=True
+    coefficients = devices.linalg(
+        "solve_triangular", lower[:rank], lower[rank:], upper=False, left=False, unitriangular=True
     )
     del lower
     for _ in range(_MOST_EXCHANGES if coefficients.numel() else 0):

@@ -11,6 +11,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from ..._support import devices
 from ..._support.precision import full_precision, working_dtype
 from .factors import Factors, balanced, pivoted
 
@@ -45,9 +46,11 @@ def replaced(old: Factors, matrices: Tensor) -> Factors:
 
 def truncated(left: Tensor, right: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
     """`U S` and `Vh` of `left @ right`, at the lowest rank that loses at most `tolerance`."""
-    basis, triangle = torch.linalg.qr(right.mH)
+    basis, triangle = devices.linalg("qr", right.mH)
     left = left @ triangle.mH
-    _, values, directions = torch.linalg.svd(torch.linalg.qr(left, "r").R, full_matrices=False)
+    _, values, directions = devices.linalg(
+        "svd", devices.linalg("qr", left, mode="r").R, full_matrices=False
+    )
     tails = values.square().sum(0).flip(0).cumsum(0).sqrt()
     directions = directions[:, : max(int((tails > tolerance).sum()), 1)]
     # Projecting the rows, and not taking U from the SVD, keeps an embedding's padding row zero.
@@ -72,15 +75,15 @@ def _thin_factors(matrices: Tensor, width: int, tolerance: float) -> tuple[Tenso
     generator = torch.Generator().manual_seed(0)  # The caller's random numbers are not disturbed.
     while 2 * width <= min(rows, columns):
         sketch = torch.randn(groups, width, rows, generator=generator, device="cpu").to(matrices)
-        basis = torch.linalg.qr((sketch @ matrices).mH).Q
+        basis = devices.linalg("qr", (sketch @ matrices).mH).Q
         # One step of subspace iteration keeps rounding noise out of the basis.
-        basis = torch.linalg.qr(matrices.mH @ torch.linalg.qr(matrices @ basis).Q).Q
+        basis = devices.linalg("qr", matrices.mH @ devices.linalg("qr", matrices @ basis).Q).Q
         left = matrices @ basis
         error = float(torch.baddbmm(matrices, left, basis.mH, alpha=-1).norm())
         if error <= tolerance:
             return left, basis.mH, error
         width *= 2
-    basis = torch.linalg.qr(matrices.mH).Q
+    basis = devices.linalg("qr", matrices.mH).Q
     return matrices @ basis, basis.mH, 0.0
 
 

@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..._support import devices
 from ..._support.precision import working_dtype
 from ..factorize.factorizer import own_arithmetic
 from ..factorize.panels import add_gram_
@@ -116,7 +117,7 @@ class Fitted:
             mean = diagonal.real.mean(-1)[:, None, None]
             moment /= torch.where(mean > 0, mean, 1)
             diagonal += _WATCHED_DAMPING if self._is_watched else _DAMPING
-            self._sides[index] = 1 / moment if is_diagonal else torch.linalg.inv(moment)
+            self._sides[index] = 1 / moment if is_diagonal else devices.linalg("inv", moment)
         # Both moments now have a mean of one, so the gradient's size is put back in.
         per_entry = self._energy / self._value.shape[1:].numel()
         self._sides[0] /= torch.where(per_entry > 0, per_entry, 1)
