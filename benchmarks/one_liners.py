@@ -16,7 +16,7 @@ _MAX_ITERATIONS = 24
 def svd_lowrank(A: Tensor, rank: int, q: int, niter: int) -> tuple[Tensor, Tensor, Tensor]:
     torch.manual_seed(0)
     U, S, V = torch.svd_lowrank(A, q=q, niter=niter)
-    return U[..., :rank], S[..., :rank], V[..., :rank].mT
+    return U[..., :rank], S[..., :rank], V[..., :rank].mH
 
 
 def full_svd(A: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -27,9 +27,9 @@ def full_svd(A: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
 def gram_eigh(A: Tensor, rank: int) -> Tensor:
     """With both sets of vectors."""
     A = A.mT if A.shape[-2] > A.shape[-1] else A
-    squares, U = torch.linalg.eigh(A @ A.mT)
+    squares, U = torch.linalg.eigh(A @ A.mH)
     S = squares[..., -rank:].flip(-1).sqrt()
-    (U[..., -rank:].flip(-1).mT @ A).div_(S[..., None])
+    (U[..., -rank:].flip(-1).mH @ A).div_(S[..., None])
     return S
 
 
@@ -42,13 +42,14 @@ def sketch_settings(
     """
     widths = {4 * math.ceil(factor * rank / 4) for factor in (1.25, 1.5, 2, 2.5, 3, 4)} | {rank + 6}
     A = A.mT if A.shape[-2] < A.shape[-1] else A
+    adjoint = A.mH if A.layout == torch.strided else A.mT.to_sparse_csr()
     for q in sorted({min(width, A.shape[-1]) for width in widths}):
         torch.manual_seed(0)
         B = torch.randn(q, A.shape[-1], dtype=A.dtype, device=A.device)
         spent = 0.0
         for niter in range(_MAX_ITERATIONS):
             start = time.perf_counter()
-            right, factor = torch.linalg.qr(A.mT @ torch.linalg.qr(A @ B.mT).Q)
+            right, factor = torch.linalg.qr(adjoint @ torch.linalg.qr(A @ B.mT).Q)
             B, factor = right.mT, factor.cpu()
             if (spent := spent + time.perf_counter() - start) > most_seconds:
                 break

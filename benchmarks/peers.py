@@ -3,6 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
+import scipy.sparse
+import torch
 from scipy.sparse.linalg import svds
 from sklearn.utils.extmath import randomized_svd
 from torch import Tensor
@@ -17,9 +20,30 @@ def scikit_learn(A: Tensor, rank: int, q: int, niter: int) -> np.ndarray:
     return np.stack([randomized_svd(matrix, rank, **options)[1] for matrix in A.numpy()])
 
 
-def scipy_svds(A: Tensor, rank: int, solver: str, tol: float) -> np.ndarray:
-    values = (svds(M, rank, tol=tol, solver=solver, random_state=0)[1] for M in A.numpy())
-    return np.stack([np.sort(row)[::-1] for row in values])
+def scipy_svds(A: Tensor, rank: int, solver: str, tol: float) -> Tensor:
+    """Of a dense batch, or of one matrix in compressed rows. NaN where the solver gives up."""
+    if A.layout == torch.strided:
+        matrices = list(A.numpy())
+    else:
+        parts = (x.numpy() for x in (A.values(), A.col_indices(), A.crow_indices()))
+        matrices = [scipy.sparse.csr_array(tuple(parts), A.shape)]
+    try:
+        values = [svds(M, rank, tol=tol, solver=solver, random_state=0)[1] for M in matrices]
+    except np.linalg.LinAlgError:
+        return torch.full((len(matrices), rank), torch.nan)
+    return torch.tensor(np.stack(values)).sort(descending=True).values
+
+
+def scipy_gram_eigh(A: Tensor, rank: int) -> Tensor:
+    """Only the wanted eigenpairs of the Gram matrix, and then the other set of vectors."""
+    values = []
+    for M in A.numpy():
+        M = M.T if M.shape[0] > M.shape[1] else M
+        wanted = [len(M) - rank, len(M) - 1]
+        squares, U = scipy.linalg.eigh(M @ M.conj().T, subset_by_index=wanted, check_finite=False)
+        values.append(np.sqrt(squares.clip(min=0))[::-1])
+        U.conj().T @ M
+    return torch.tensor(np.stack(values))
 
 
 def fastest(
@@ -55,15 +79,8 @@ def matched_numpy_peers(
     rank, good = exact.shape[-1], _is_good(exact, error)
     niter = next(n for n in range(niter, 99) if good(scikit_learn(A, rank, q, n)))
     solvers = [("arpack", 0.1), ("arpack", 0.03), ("propack", 0.1)]
-    solver = fastest(lambda *s: _or_nan(scipy_svds, A, rank, *s), solvers, good) or ("arpack", 0)
+    solver = fastest(lambda *s: scipy_svds(A, rank, *s), solvers, good) or ("arpack", 0)
     return {
         "randomized_svd": lambda: scikit_learn(A, rank, q, niter),
         "svds": lambda: scipy_svds(A, rank, *solver),
     }
-
-
-def _or_nan(run: Callable, A: Tensor, rank: int, *settings: object) -> object:
-    try:
-        return run(A, rank, *settings)
-    except np.linalg.LinAlgError:  # PROPACK gives up on some inputs.
-        return np.full((len(A), rank), np.nan)

@@ -9,7 +9,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from testkit.routes import backend
+from testkit.routes import backend, programs_step_by_step
 from torch_isvd import isvd
 from torch_isvd._kernels import calls
 from torch_isvd._kernels.library import Kernel
@@ -30,7 +30,7 @@ def peak_flops() -> float:
 
 def kernel_flops(call: Callable) -> float:
     """In the kernels' products and tridiagonal reductions: nearly all the arithmetic there is."""
-    with mock.patch.object(calls, "run", wraps=calls.run) as run:
+    with mock.patch.object(calls, "run", wraps=calls.run) as run, programs_step_by_step():
         call()
     flops = 0.0
     for (kernel, *tensors), sizes in run.call_args_list:
@@ -38,6 +38,8 @@ def kernel_flops(call: Callable) -> float:
             flops += 2 * sizes["work"]
         elif kernel in (Kernel.EIGH, Kernel.BATCH_EIGH):
             flops += 4 / 3 * sizes["batch"] * tensors[1].shape[-1] ** 3
+        elif kernel is Kernel.TRIDIAGONALIZE:
+            flops += 4 / 3 * sizes["batch"] * tensors[0].shape[-1] ** 3
     return flops
 
 

@@ -1,8 +1,9 @@
-"""`isvd` against the best one line of plain PyTorch, on workloads drawn at random."""
+"""`isvd` against the best one line of PyTorch or SciPy, on workloads drawn at random."""
 
 import argparse
 import functools
 import math
+import time
 from collections.abc import Callable, Iterable, Iterator
 from random import Random
 from typing import NamedTuple
@@ -11,13 +12,15 @@ import torch
 from torch import Tensor
 
 from testkit.families import log_uniform
-from testkit.matrices import gradient, product
+from testkit.matrices import gradient, product, widened
 from torch_isvd import isvd, low_rank
 
-from .measure import interleaved, machine, print_table, seconds
+from .measure import NUMPY_PAUSE, interleaved, machine, print_table, seconds
 from .one_liners import EQUAL_BELOW, full_svd, gram_eigh, sketch_settings, svd_lowrank
+from .peers import scipy_gram_eigh, scipy_svds
 
 MOST_ENTRIES = 2**24
+_SCIPY_SIDE = 200  # On a shorter side, SciPy's overhead for each matrix decides against it.
 SPECTRA = {
     "fast, j^-2": lambda j: j**-2,
     "fast, 0.9^j": lambda j: 0.9**j,
@@ -28,12 +31,17 @@ SPECTRA = {
 }
 
 
+DTYPES = (*[torch.float32] * 4, *[torch.float64] * 2, torch.complex64, torch.bfloat16)
+SPARSE = "sparse"
+
+
 class Workload(NamedTuple):
     batch: int
     rows: int
     columns: int
     rank: int
     spectrum: str
+    """A key of `SPECTRA`, or `SPARSE` for 20 entries a row whose columns shrink as j^-0.5."""
     dtype: torch.dtype
 
     def __str__(self) -> str:
@@ -43,26 +51,47 @@ class Workload(NamedTuple):
     def make(self, device: str = "cpu") -> tuple[Tensor, Tensor]:
         """The batch, and its leading values in float64."""
         torch.manual_seed(0)
+        if self.spectrum == SPARSE:
+            return self._sparse(device)
+        dtype = torch.promote_types(self.dtype, torch.float32)
         if (spectrum := SPECTRA[self.spectrum]) is None:
-            A = torch.randn(self[:3], dtype=self.dtype)
-            wide = (A if self.rows < self.columns else A.mT).double()
-            return A.to(device), torch.linalg.eigvalsh(wide @ wide.mT).flip(-1)[
-                :, : self.rank
-            ].sqrt()
-        values = spectrum(torch.arange(1.0, min(self[1:3]) + 1, dtype=torch.float64))
-        sides = (torch.randn(self.batch, side, len(values), dtype=self.dtype) for side in self[1:3])
-        U, V = (torch.linalg.qr(side).Q for side in sides)
-        return (U * values.to(self.dtype) @ V.mT).to(device), values[: self.rank].expand(len(U), -1)
+            A = torch.randn(self[:3], dtype=dtype)
+        else:
+            values = spectrum(torch.arange(1.0, min(self[1:3]) + 1, dtype=torch.float64))
+            sides = (torch.randn(self.batch, side, len(values), dtype=dtype) for side in self[1:3])
+            U, V = (torch.linalg.qr(side).Q for side in sides)
+            A = U * values.to(dtype) @ V.mH
+            if dtype == self.dtype:
+                return A.to(device), values[: self.rank].expand(len(U), -1)
+        A = A.to(self.dtype)
+        wide = widened(A if self.rows < self.columns else A.mH)
+        return A.to(device), torch.linalg.eigvalsh(wide @ wide.mH).flip(1)[:, : self.rank].sqrt()
+
+    def _sparse(self, device: str) -> tuple[Tensor, Tensor]:
+        rows = torch.arange(self.rows).repeat_interleave(20)
+        columns = torch.randint(self.columns, rows.shape)
+        entries = (torch.randn(rows.shape) * (1 + columns) ** -0.5).to(self.dtype)
+        A = torch.sparse_coo_tensor(
+            torch.stack([rows, columns]), entries, self[1:3], check_invariants=True
+        )
+        A = A.coalesce().to_sparse_csr()
+        return A.to(device), scipy_svds(A.double(), self.rank, "arpack", 1e-6)
 
 
-def draw(seed: int, count: int, rank_share: float = 0.5) -> Iterator[Workload]:
+def draw(seed: int, count: int, *, is_step: bool = False) -> Iterator[Workload]:
+    """For a step: real dense input, and ranks up to a quarter of the short side."""
     random = Random(seed)
     for _ in range(count):
+        if random.random() < 0.1 and not is_step:
+            sides = (round(log_uniform(random, 1000, 100_000)) for _ in range(2))
+            rank = round(log_uniform(random, 2, 64))
+            yield Workload(1, *sides, rank, SPARSE, random.choice(DTYPES[:6]))
+            continue
         rows, columns = (round(log_uniform(random, 3, 4096)) for _ in range(2))
         most = min(100_000, MOST_ENTRIES // (rows * columns))
         batch = 1 if random.random() < 0.25 else round(log_uniform(random, 1, most))
-        rank = round(log_uniform(random, 1, max(1, int(rank_share * min(rows, columns)))))
-        dtype = random.choice([torch.float32, torch.float64])
+        rank = round(log_uniform(random, 1, max(1, min(rows, columns) // (4 if is_step else 1))))
+        dtype = random.choice(DTYPES[:6] if is_step else DTYPES)
         yield Workload(batch, rows, columns, rank, random.choice(list(SPECTRA)), dtype)
 
 
@@ -73,16 +102,44 @@ def error(found: Tensor, exact: Tensor) -> float:
     return float((beyond / exact).amax(1).mean())
 
 
-def one_liners(A: Tensor, exact: Tensor, target: float) -> dict[str, Callable]:
+def peers_for(A: Tensor, exact: Tensor, target: float) -> dict[str, Callable]:
     """Those that might be the quickest. Gram `eigh` counts wherever it is within 1 %."""
-    rank, short, calls = exact.shape[1], min(A.shape[1:]), {}
-    if error(gram_eigh(A, rank), exact) <= 0.01:
-        calls["Gram eigh"] = functools.partial(gram_eigh, A, rank)
-    if not calls or short <= 16:  # On larger matrices it takes at least twice Gram's time.
-        calls["linalg.svd"] = functools.partial(full_svd, A, rank)
-    limit = min(seconds(call, A.device.type) for call in calls.values()) + 1e-3
-    for setting in sketch_settings(A, rank, lambda S: error(S, exact) <= target, limit):
-        calls[f"svd_lowrank{setting}"] = functools.partial(svd_lowrank, A, rank, *setting)
+    rank, short, calls, is_dense = exact.shape[1], min(A.shape[-2:]), {}, A.layout == torch.strided
+    given, A = A, A.to(torch.promote_types(A.dtype, torch.float32))
+    seconds_of: list[float] = []
+
+    def consider(name: str, peer: Callable, *settings: object, most: float = 0.01) -> bool:
+        """Every peer must first widen half-precision input."""
+        found: list[Tensor] = []
+
+        def call() -> Tensor:
+            return peer(given.to(A.dtype), rank, *settings)
+
+        taken = seconds(lambda: found.append(call()), A.device.type)
+        if is_good := error(found[0], exact) <= most:
+            calls[name] = call
+            seconds_of.append(taken)
+        return is_good
+
+    is_one_large = A.is_cpu and short >= _SCIPY_SIDE and (not is_dense or len(A) <= 8)
+    if is_dense and is_one_large and 2 * rank < short:
+        consider("SciPy's partial eigh", scipy_gram_eigh)
+    if is_dense:
+        consider("Gram eigh", gram_eigh)
+    if is_dense and (not calls or short <= 16):  # Else it takes at least twice Gram's time.
+        consider("linalg.svd", lambda A, rank: full_svd(A, rank)[1], most=math.inf)
+    if is_one_large and (not is_dense or 16 * rank < short):
+        for solver in ("arpack", "propack"):
+            any(
+                consider(f"svds, {solver}", scipy_svds, solver, x, most=target) for x in (0.1, 1e-3)
+            )
+    limit = min(seconds_of, default=math.inf) + 1e-3
+    for q, niter in sketch_settings(
+        A, rank, lambda S: error(S.view(len(exact), -1), exact) <= target, limit
+    ):
+        calls[f"svd_lowrank({q}, {niter})"] = lambda q=q, n=niter: svd_lowrank(
+            given.to(A.dtype), rank, q, n
+        )
     return calls
 
 
@@ -95,7 +152,12 @@ class Result(NamedTuple):
 
 def _timed(workload: Workload, ours: Callable, peers: dict[str, Callable], device: str) -> Result:
     rounds = min(max(round(0.3 / seconds(ours, device)), 3), 50)
-    times = interleaved({"": ours, **peers}, rounds, device, budget=1)
+    in_numpy = {name: peers[name] for name in peers if name.startswith(("SciPy", "svds"))}
+    in_torch = {name: peers[name] for name in peers if name not in in_numpy}
+    time.sleep(NUMPY_PAUSE * bool(in_numpy))
+    times = interleaved({"": ours, **in_torch}, rounds, device, budget=1)
+    times |= interleaved(in_numpy, 3, budget=1)
+    time.sleep(NUMPY_PAUSE * bool(in_numpy))
     name = min(peers, key=times.__getitem__)
     return Result(workload, times[""], times[name], name)
 
@@ -103,10 +165,10 @@ def _timed(workload: Workload, ours: Callable, peers: dict[str, Callable], devic
 def forward(workload: Workload, device: str) -> Result:
     A, exact = workload.make(device)
     ours = functools.partial(isvd, A, workload.rank)
-    found = error(ours().S, exact)
+    found = error(ours().S.view(len(exact), -1), exact)
     if not found <= 0.01:
         raise AssertionError(f"{workload}: the values are off by {found:.1%}")
-    return _timed(workload, ours, one_liners(A, exact, max(found, EQUAL_BELOW)), device)
+    return _timed(workload, ours, peers_for(A, exact, max(found, EQUAL_BELOW)), device)
 
 
 def step(workload: Workload, device: str) -> Result:
@@ -131,21 +193,21 @@ class Bound(NamedTuple):
         return result.ours / (self.share * result.peer + self.extra)
 
 
-PARTS = {"forward": (forward, 0.5, Bound(1.25, 3e-4)), "step": (step, 0.25, Bound(0.5, 7e-4))}
+PARTS = {"forward": (forward, Bound(1.25, 2e-4)), "step": (step, Bound(0.5, 7e-4))}
 
 
 def survey(part: str, seed: int, count: int, device: str, *, verbose: bool) -> list[Result]:
     """Prints the workloads that pass their bound (or all, if `verbose`), and a summary."""
-    measure, rank_share, bound = PARTS[part]
+    measure, bound = PARTS[part]
     results: list[Result] = []
 
     def rows() -> Iterator[list[object]]:
-        for workload in draw(seed, count, rank_share):
+        for workload in draw(seed, count, is_step=part == "step"):
             if workload.dtype == torch.float64 and device == "mps":
                 continue
             results.append(result := measure(workload, device))
             if verbose or bound.used(result) > 1:
-                times = [f"{1e3 * time:.2f}" for time in (result.ours, result.peer)]
+                times = [f"{1e3 * x:.2f}" for x in (result.ours, result.peer)]
                 yield [workload, *times, result.peer_name, f"{bound.used(result):.2f}"]
 
     print_table(["Workload", "Ours, ms", "Peer, ms", "Peer", "Share of the bound"], rows())
@@ -169,7 +231,7 @@ def plot(results: list[Result], bound: Bound, path: str) -> None:
 
     figure = Figure(figsize=(7.5, 4.6), layout="constrained")
     axes = figure.subplots()
-    for name in ("Gram eigh", "svd_lowrank", "linalg.svd"):
+    for name in ("Gram eigh", "svd_lowrank", "linalg.svd", "SciPy's partial eigh", "svds"):
         points = [(1e3 * x.peer, x.peer / x.ours) for x in results if x.peer_name.startswith(name)]
         if points:
             axes.scatter(*zip(*points, strict=True), s=22, label=f"best one-liner is {name}")
@@ -182,6 +244,7 @@ def plot(results: list[Result], bound: Bound, path: str) -> None:
     mean = _geometric_mean(x.peer / x.ours for x in results if x.peer > 1e-3)
     axes.hlines(mean, 1, 1e4, "C3", label=f"geometric mean over 1 ms: {mean:.1f}")
     axes.set(xscale="log", yscale="log", xlabel="time of the best one-liner, ms")
+    axes.set(title="Speed on random workloads")
     axes.set(ylabel="how many times as fast isvd is")
     axes.yaxis.set_major_formatter("{x:g}")
     axes.legend(loc="lower right")
@@ -191,7 +254,7 @@ def plot(results: list[Result], bound: Bound, path: str) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=PARTS)
-    parser.add_argument("--seed", type=int, default=300, help="tuning has seen seeds up to 200")
+    parser.add_argument("--seed", type=int, default=1000)
     parser.add_argument("--count", type=int, default=60)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--verbose", action="store_true", help="print every workload")
@@ -200,4 +263,4 @@ if __name__ == "__main__":
     print(machine(), given.device)
     found = survey(given.part, given.seed, given.count, given.device, verbose=given.verbose)
     if given.plot:
-        plot(found, PARTS[given.part][2], given.plot)
+        plot(found, PARTS[given.part][1], given.plot)

@@ -14,6 +14,7 @@ import argparse
 import ctypes
 import functools
 import heapq
+import math
 import multiprocessing
 import struct
 import time
@@ -33,7 +34,7 @@ from .workloads import SHAPES, synthetic, workload
 
 THREADS = (1, 2, 4, 8, 16, 32, 64, 128)
 BARRIER_SECONDS = 2e-6  # An assumption, for threads that spin on one socket.
-_HEADER = struct.Struct("7q")  # Of `Job` in c/job.h.
+_HEADER = struct.Struct("7q")  # Of `Job` in c/job.h, and of `Program` in c/program.c.
 _MEMBERS = struct.Struct("7q12qd")  # The same, with `ReduceArguments`.
 
 
@@ -43,22 +44,31 @@ class Simulation:
     def __init__(self) -> None:
         self.saved, self.compiled = 0.0, library.load().compiled
         self.compiled.isvd_share.restype = ctypes.c_int64
-        self.compiled.isvd_share.argtypes = [ctypes.c_char_p, ctypes.c_int64]
+        self.compiled.isvd_share.argtypes = [ctypes.c_char_p]
         self.compiled.isvd_run_tasks.argtypes = [ctypes.c_char_p, *[ctypes.c_int64] * 3]
 
-    def start(self, jobs: list[bytes], operands: list[Tensor]) -> bool:
-        kernel, _, _, workers, batch, parts, _ = _HEADER.unpack_from(jobs[0])
-        packed, tasks, status = b"".join(jobs), batch * parts, 0
-        share, ends = self.compiled.isvd_share(packed, len(jobs)), [0.0] * workers
+    def start(self, packed: bytes, operands: list[Tensor]) -> bool:
+        kernel, _, _, workers, batch, parts, _ = _HEADER.unpack_from(packed)
+        tasks, status = batch * parts, 0
+        share, ends = self.compiled.isvd_share(packed), [0.0] * workers
         for begin in range(0, tasks, share):
             end, started = min(begin + share, tasks), time.perf_counter()
-            status |= self.compiled.isvd_run_tasks(packed, len(jobs), begin, end)
+            status |= self.compiled.isvd_run_tasks(packed, 1, begin, end)
             heapq.heapreplace(ends, ends[0] + time.perf_counter() - started)
         chain = max(ends)
         if kernel == Kernel.TRIDIAGONALIZE and (members := _MEMBERS.unpack_from(packed)[-1]) > 1:
             chain = chain / members + 2 * batch * operands[0].shape[1] * BARRIER_SECONDS
         self.saved += sum(ends) - chain
         return status == 0
+
+    def run_program(self, packed: bytes, pointers: bytes) -> int:
+        """Its shares are alike, so it is timed whole, on one thread."""
+        _, _, batch, _, workers, share, _ = _HEADER.unpack_from(packed)
+        started = time.perf_counter()
+        status = self.compiled.isvd_run_program(packed, pointers)
+        longest = min(1, math.ceil(batch / share / workers) * share / batch)
+        self.saved += (time.perf_counter() - started) * (1 - longest)
+        return status
 
 
 def work_and_chain(A: Tensor, rank: int, threads: int, rounds: int) -> tuple[float, float]:
@@ -71,6 +81,7 @@ def work_and_chain(A: Tensor, rank: int, threads: int, rounds: int) -> tuple[flo
         with (  # A Mock would be slow enough to show in the times.
             mock.patch.object(torch, "get_num_threads", functools.partial(int, threads)),
             mock.patch.object(launching, "start", simulation.start),
+            mock.patch.object(library.load(), "run_program", simulation.run_program),
         ):
             works.append(seconds(functools.partial(isvd, A, rank)))
         chains.append(works[-1] - simulation.saved)
