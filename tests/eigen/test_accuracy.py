@@ -9,8 +9,9 @@ from testkit.contract import CASES, RANK
 from testkit.graphs import community_graph, laplacian
 from testkit.matrices import randn
 from testkit.structured import structured
-from torch_isvd import ConvergenceWarning, ieigh
+from torch_isvd import ConvergenceWarning, Operator, ieigh
 from torch_isvd._solvers.hermitian import solvers
+from torch_isvd._support.devices import is_accelerator
 
 from .reference import ENDS, KINDS, both_signs, check_gradient, check_pairs
 
@@ -42,10 +43,17 @@ def test_structured_matrices(seed):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize(("components", "rank"), [(3, 6), (13, 16), (13, 13), (30, 10)])
+@pytest.mark.parametrize(("components", "rank"), [(3, 6), (13, 16), (13, 13), (30, 10), (100, 5)])
 def test_every_component_of_a_graph_gives_a_zero(components, rank, dtype):
-    L = laplacian(components, 400 // components).to(dtype)
+    L = laplacian(components, max(400 // components, 8)).to(dtype)
     check_pairs(L, rank, "smallest", ieigh(L.to_sparse_csr(), rank, which="smallest"))
+
+
+def test_a_tie_past_the_cut_takes_few_products():
+    L, calls = laplacian(30, 13), []
+    operator = Operator(L.shape, lambda X: calls.append(X) or L @ X, L.matmul, dtype=L.dtype)
+    check_pairs(L, 10, "smallest", ieigh(operator, 10, which="smallest"))
+    assert len(calls) < 300  # The first forecast is for thousands.
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -61,6 +69,7 @@ def test_a_community_graph(rank):
     check_pairs(A.to_dense(), rank, "largest", ieigh(A, rank))
 
 
+@pytest.mark.skipif(is_accelerator(torch.device("cpu")), reason="there, eigh is cheaper")
 def test_a_large_dense_matrix_needs_no_full_decomposition(monkeypatch):
     B = randn(1000, 200).float() / torch.arange(1, 201) ** 0.5
     monkeypatch.setattr(solvers, "eigh", None)

@@ -11,11 +11,15 @@ from torch_isvd import ieigh, isvd
 from torch_isvd._matrices import sparse, symmetry
 from torch_isvd._planning import hermitian
 from torch_isvd._solvers.hermitian.lanczos import HermitianLanczos
+from torch_isvd._support.devices import is_accelerator
 
 from .reference import both_signs, check_pairs
 from .test_accuracy import check_structured
 
-pytestmark = pytest.mark.filterwarnings("error::torch_isvd.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::torch_isvd.ConvergenceWarning"),
+    pytest.mark.skipif(is_accelerator(torch.device("cpu")), reason="the route is for CPUs"),
+]
 
 
 @pytest.fixture(autouse=True)

@@ -52,6 +52,7 @@ class HermitianLanczos(Lanczos):
     ) -> None:
         super().__init__(A, start, goal, context, attempt)
         self.which, self._randomness, self._bounded_at = which, randomness, 0
+        self._history: list[tuple[int, Tensor]] = []  # Steps and kept scores, as assessed.
         self._far_end = start.block.real.new_full((A.batch, 1), torch.inf)
 
     def pairs(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -66,12 +67,14 @@ class HermitianLanczos(Lanczos):
 
     def assess(self) -> Verdict:
         values, residuals, norm = self.pairs()
-        numbers = [scores(values, self.which), residuals, self.degrees(), norm, self.far_end()]
-        ordered, residuals, degrees, norm, far_end = self.context.read(numbers)
+        ordered = scores(values, self.which)
+        numbers = [ordered, residuals, self.degrees(), self._gains(ordered), norm, self.far_end()]
+        ordered, residuals, degrees, gains, norm, far_end = self.context.read(numbers)
         pairs = RitzPairs(
             ordered,
             residuals,
             degrees,
+            gains,
             norm,
             far_end,
             self.width,
@@ -97,6 +100,13 @@ class HermitianLanczos(Lanczos):
             lowest = scores(extreme_pairs(self.core, 1, opposite)[0], self.which)
             self._far_end, self._bounded_at = torch.minimum(self._far_end, lowest), self.steps
         return self._far_end
+
+    def _gains(self, ordered: Tensor) -> Tensor:
+        """Those of `RitzPairs`. The scores are remembered for later calls."""
+        kept = ordered[:, : self.goal.rank]
+        earlier = [old for steps, old in self._history if 3 * steps <= 2 * self.steps]
+        self._history.append((self.steps, kept))
+        return kept - earlier[-1] if earlier else torch.full_like(kept, torch.inf)
 
     def _product(self, block: Tensor, image: Tensor | None) -> Tensor:
         return self.A.right(block).contiguous()

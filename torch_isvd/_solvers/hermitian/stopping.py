@@ -19,6 +19,7 @@ VALUE_ROUNDING = 3
 _NOISE = 2  # Residuals of this many rounding errors of ‖A‖ count as zero.
 TIE_ROUNDING = 30  # Copies of one value come out up to this many rounding errors of ‖A‖ apart.
 TIED = 1e-5  # A run whose spread is this share of its height above the cut is taken for a tie.
+_MIXING = 300  # New copies of a tie keep its residuals at up to this many rounding errors of ‖A‖.
 _HIDDEN = 0.01  # A hidden value matters if it is above a kept one by this share of it.
 _UNPROMISED_GAP = 0.1  # Where the span is not promised, vectors still resolve this share of ‖A‖.
 _FAR_MARGIN = 1.05  # The spectrum may be this much wider than the Ritz values show.
@@ -32,6 +33,8 @@ class RitzPairs(NamedTuple):
     residuals: Array
     degrees: Array
     """For each kept value, the degree of the polynomial that was free to find a hidden one."""
+    gains: Array
+    """For each kept score, how much it rose in about the last third of the steps."""
     norm: Array
     """`(batch, 1)`: a lower bound on ‖A‖."""
     far_end: Array
@@ -69,6 +72,8 @@ def assess_pairs(pairs: RitzPairs, goal: Goal) -> Verdict:
         return Verdict(pairs, is_finite, xp.zeros_like(norm[:, 0]), pairs.scores[:, -1:])
     scores = pairs.scores / norm  # From here on, ‖A‖ is 1.
     residuals = (pairs.residuals / norm - _NOISE * unit).clip(min=0)
+    measured = residuals[:, :rank]
+    residuals = _without_mixing(scores, residuals, pairs.gains / norm, unit)
     kept, own = scores[:, :rank], residuals[:, :rank]
 
     reach = min(max(pairs.width // 2, 1), scores.shape[1])
@@ -84,7 +89,7 @@ def assess_pairs(pairs: RitzPairs, goal: Goal) -> Verdict:
     least = _least_gap(scores, errors, goal)
     shortfalls = [(errors[:, :rank] / allowed) ** 0.5, own / _allowed(kept, upper, least, goal)]
     if goal.tol is not None:
-        shortfalls.append(own / (TOL_SHARE * goal.tol))
+        shortfalls.append(measured / (TOL_SHARE * goal.tol))
     # A value this far above a kept one would break the promise for the values or for the span.
     margins = xp.minimum(_HIDDEN * abs(kept), least) + 2 * VALUE_ROUNDING * unit
     can_improve = True
@@ -109,6 +114,21 @@ def nearest_gaps(kept: Array) -> Array:
     xp, drops = namespace(kept), kept[:, :-1] - kept[:, 1:]
     end = xp.full_like(kept[:, :1], math.inf)
     return xp.minimum(xp.concatenate([end, drops], axis=1), xp.concatenate([drops, end], axis=1))
+
+
+def _without_mixing(scores: Array, residuals: Array, gains: Array, unit: float) -> Array:
+    """The residuals, with zeros for kept values that have settled in a tie across the cut.
+
+    Rounding brings up ever more copies of such a value, and each mixes with the converged ones
+    before it has converged itself. So their residuals need never fall to rounding level.
+    """
+    xp, rank = namespace(scores), gains.shape[1]
+    if scores.shape[1] <= rank:
+        return residuals
+    is_tied = scores[:, :rank] - scores[:, rank : rank + 1] <= TIE_ROUNDING * unit
+    has_settled = (gains <= VALUE_ROUNDING * unit) & (residuals[:, :rank] <= _MIXING * unit)
+    own = xp.where(is_tied & has_settled, 0, residuals[:, :rank])
+    return xp.concatenate([own, residuals[:, rank:]], axis=1)
 
 
 def _least_gap(scores: Array, errors: Array, goal: Goal) -> Array:

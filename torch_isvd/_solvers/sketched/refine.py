@@ -23,7 +23,7 @@ class Limits(NamedTuple):
     fallback_cost: float = math.inf
     """Seconds that the next attempt would take for each matrix that is left to it."""
     stride: float = math.inf
-    """The most steps that a forecast is trusted for, where assessing is cheap."""
+    """The most steps that a forecast is trusted for. At a tie it can be far too long."""
 
 
 class _Forecast(Protocol):
@@ -57,8 +57,9 @@ def refine_until(
             if going_on > fallback or spent > limits.fallback_cost * A.batch:
                 break
         steps = _steps_to_take(needed, refiner, attempt)
-        if refiner.context.reads_are_cheap:
-            steps = int(min(steps, max(limits.stride, attempt.check_cost / attempt.step_cost)))
+        # Where each assessment is a wait, they thin out as the run grows.
+        spacing = 0 if refiner.context.reads_are_cheap else refiner.steps / 2
+        steps = int(min(steps, max(limits.stride, spacing, attempt.check_cost / attempt.step_cost)))
     return assessment
 
 
