@@ -60,20 +60,19 @@ def ieigh(
     if len(A.shape) >= 2 and A.shape[-2] != A.shape[-1]:
         raise ValueError(f"A must be square to be Hermitian, got shape {tuple(A.shape)}")
     if is_dense(A):
-        return EighResult(*dense_eigh(A, rank, which, options, _PAIRS))
+        return EighResult(*dense_eigh(A, rank, which, options, _PAIRS)[:2])
     return EighResult(*_run_eagerly(A, rank, which, options))
 
 
 def dense_eigh(
     A: Any, rank: int, which: Which, keywords: Keywords, request: Request
-) -> tuple[Tensor, Tensor]:
-    """The values and vectors of square tensors; with `Request.core`, the core and the subspace."""
+) -> tuple[Tensor, ...]:
+    """The results of `eigen_ops.truncated_eigh` for square tensors, with their derivatives."""
     if torch.compiler.is_compiling():
         request = request._replace(raises=False, warns=False)
     settings = Settings(which, request, check_call(A, rank, keywords))
     init, seed = _check_init(keywords.get("init"), A), draw_seed(keywords)
-    values, V, _ = differentiable_eigh(A, init, seed, *settings.flattened())
-    return values, V
+    return differentiable_eigh(A, init, seed, *settings.flattened())
 
 
 @never_compiled

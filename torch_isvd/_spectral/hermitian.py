@@ -2,6 +2,7 @@
 
 In general this takes two steps. `_leading_subspace` finds V and the core `Vᴴ A V`, and `map_core`
 applies f to the core. The commonest use, a first derivative at full rank, has a shorter way.
+For a low rank of a large matrix, the solver behind `ieigh` finds V and the core.
 """
 
 from typing import Any
@@ -15,28 +16,37 @@ from .._full.eigh import full_eigh
 from .._linalg.blocks import eps, identity_like
 from .._linalg.differentiable import matmul
 from .._linalg.tolerances import zero_share
-from .._support.precision import working_dtype
+from .._matrices.hermitian import hermitian_part
+from .._op.arguments import Keywords
+from .._op.eigen import dense_eigh
+from .._planning.options import Request
 from .._support.torch_private import is_differentiated, is_plain
 from .._support.transforms import may_be_differentiated, traceable_precision, values_are_readable
 from .core import differences, map_core, rounding_level, tied_pairs
 from .function import ROUNDING, Function, mixes_values, slopes, steps_from_zero
 from .null_space import warn_if_arbitrary
 
-_ASYMMETRY = 5e-3  # Of the largest entry: a few times what products in TF32 leave.
+# Lanczos and its backward beat a full `eigh` from this side on, up to this share of it as the rank.
+_LEAST_SIDE, _RANK_SHARE = 512, 1 / 16
+_DOUBLE_TOL = 1e-10  # It keeps float64 results about as good as those of a full `eigh`.
+_SUBSPACE = Request(core=True, warns=True)
 _EXACT_ORDERS = 3  # As many derivatives as `map_core` has.
 
 
-def map_hermitian(A: Tensor, rank: int, f: Function, warn_null_space: bool) -> Tensor:
+def map_hermitian(
+    A: Tensor, rank: int, f: Function, warn_null_space: bool, options: Keywords
+) -> Tensor:
     """f of the `rank` largest eigenvalues of a dense `(*, n, n)` tensor, in A's dtype."""
     if A.numel() == 0:
         return A.clone()
-    H = _hermitian_part(A)
+    if A.shape[-1] >= _LEAST_SIDE and 0 < rank <= _RANK_SHARE * A.shape[-1]:
+        return _by_ieigh(A, rank, f, warn_null_space, options)
+    H = hermitian_part(A, is_checked=values_are_readable(A.device))
     values, V = (x.flip(-1) for x in full_eigh(H.detach(), False))
-    values = _with_exact_zeros(values, eps(A))
+    values = _with_exact_zeros(values, values.abs().amax(-1, keepdim=True), A)
     with traceable_precision(A.device):
-        if warn_null_space and 0 < rank < A.shape[-1]:  # The cut may divide the null space.
-            kept = values[..., :rank]
-            warn_if_arbitrary(f, kept, (kept == 0) & (values[..., rank, None] == 0))
+        if warn_null_space and 0 < rank < A.shape[-1]:
+            _warn_if_cut_in_null_space(f, values, rank)
         if not may_be_differentiated(H):
             V = V[..., :rank]
             return matmul(V * f(values[..., :rank])[..., None, :], V.mH).to(A.dtype)
@@ -47,31 +57,39 @@ def map_hermitian(A: Tensor, rank: int, f: Function, warn_null_space: bool) -> T
         return _by_series(H, values, V, rank, f).to(A.dtype)
 
 
-def _hermitian_part(A: Tensor) -> Tensor:
-    """`(A + Aᴴ) / 2` in the working dtype. It raises if A is plainly not that."""
-    half = A.to(working_dtype(A.dtype)) / 2
-    H = half + half.mH
-    if values_are_readable(A.device):
-        half = half.detach()
-        asymmetry, size = ((x.abs().amax((-2, -1))) for x in (half - half.mH, half))
-        if (asymmetry > max(_ASYMMETRY, ROUNDING * eps(A)) * size).any():
-            worst = float((asymmetry / size).nan_to_num(0).max())
-            raise ValueError(
-                f"hermitian=True, but A and its conjugate transpose differ by {worst:.1%} of its "
-                "largest entry; pass (A + A.mH) / 2 if you mean its Hermitian part"
-            )
-    return H
+def _by_ieigh(
+    A: Tensor, rank: int, f: Function, warn_null_space: bool, options: Keywords
+) -> Tensor:
+    """Without the other eigenpairs. An `init` is left out, since it holds singular vectors."""
+    is_double = A.dtype in (torch.float64, torch.complex128)
+    options = {**options, "init": None}
+    if is_double and options.get("tol") is None and options.get("refine") is None:
+        options["tol"] = _DOUBLE_TOL
+    core, V, bounds = dense_eigh(A, rank, "largest", options, _SUBSPACE)
+    found = core.detach().diagonal(dim1=-2, dim2=-1).real
+    seen = torch.cat([found, torch.minimum(bounds[..., 1:], found[..., -1:])], dim=-1)
+    values = _with_exact_zeros(seen, bounds[..., :1], A)
+    with traceable_precision(A.device):
+        if warn_null_space:
+            _warn_if_cut_in_null_space(f, values, rank)
+        core = core + torch.diag_embed(values[..., :rank] - found)
+        return matmul(V, map_core(core, f, hermitian=True), V.mH).to(A.dtype)
 
 
-def _with_exact_zeros(values: Tensor, input_eps: float) -> Tensor:
+def _warn_if_cut_in_null_space(f: Function, values: Tensor, rank: int) -> None:
+    kept = values[..., :rank]
+    warn_if_arbitrary(f, kept, (kept == 0) & (values[..., rank, None] == 0))
+
+
+def _with_exact_zeros(values: Tensor, norm: Tensor, A: Tensor) -> Tensor:
     """The eigenvalues, with zeros for those that are only rounding error.
 
     A covariance has no negative eigenvalue, and f may be undefined at one. So below zero this also
     allows for the rounding of the entries themselves, which grows with the side.
     """
-    largest, share = values.abs().amax(-1, keepdim=True), zero_share(values)
-    below = max(share, input_eps) + share * values.shape[-1] ** 0.5 / 4
-    return values.masked_fill((values <= share * largest) & (values >= -below * largest), 0)
+    share = zero_share(values)
+    below = max(share, eps(A)) + share * A.shape[-1] ** 0.5 / 4
+    return values.masked_fill((values <= share * norm) & (values >= -below * norm), 0)
 
 
 def _is_plain_reverse_mode(H: Tensor) -> bool:

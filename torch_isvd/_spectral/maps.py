@@ -76,7 +76,7 @@ def spectral_map(
         if isinstance(A, Product):  # The result is as large as the product.
             working = working_dtype(A.dtype)
             A = matmul(A.B.to(working), A.C.to(working)).to(A.dtype)
-        return map_hermitian(A, rank, checked(f), warn_null_space)
+        return map_hermitian(A, rank, checked(f), warn_null_space, options)
     factors = run(A, rank, options, _SUBSPACES)
     if warn_null_space:
         S = factors.S.detach().diagonal(dim1=-2, dim2=-1).real
