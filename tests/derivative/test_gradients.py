@@ -284,10 +284,10 @@ def test_the_gradient_at_subnormal_scale(choice):
 
 
 def test_a_faint_cotangent_on_a_nearly_tied_direction_is_not_missed():
-    """It is 6 % of the gradient, and its residual is only the gap times that."""
+    """It is 2 % of the gradient, and its residual is only the gap times that."""
     values = torch.cat([torch.tensor([1, 1 - 3e-4]), torch.linspace(0.2, 0.1, 198)]).double()
     A, weights = torch.diag(values), torch.zeros(200, 200, dtype=torch.float64)
-    weights[2:, 0], weights[1, 0] = 198**-0.5, 2.5e-5
+    weights[2:, 0], weights[1, 0] = 198**-0.5, 1e-5
     exact = gradient(lambda A: (product(*exact_svd(A, 1)) * weights).sum(), A)
     with way("direct", ""), mock.patch.object(tail, "_direct_pays", return_value=False):
         found = gradient(lambda A: (low_rank(A, 1) * weights).sum(), A)

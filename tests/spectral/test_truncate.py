@@ -49,14 +49,14 @@ def test_rank_and_loss_in_one_call(name, criterion, way):
     A = with_spectrum(SPECTRA[name], 300, 260, dtype=torch.float32)
     with (
         route(way) if way in ROUTES else backend(way),
-        mock.patch.object(search, "run", wraps=search.run) as run,
+        mock.patch.object(search, "decompose", wraps=search.decompose) as decompose,
     ):
         result = truncate(A, **criterion)
     rank, lost = counted(SPECTRA[name], **criterion)
     assert result.rank == rank
     assert float(result.discarded) == pytest.approx(lost, rel=1e-2, abs=1e-6)
     check_factors(A, rank, result.U, result.S, result.Vh)
-    assert run.call_count == 1
+    assert decompose.call_count == 1
 
 
 @pytest.mark.parametrize("criterion", [{"energy": 0.97}, {"rtol": 0.03}])

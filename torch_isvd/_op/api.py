@@ -9,7 +9,7 @@ from .._matrices.foreign import to_torch
 from .._planning.options import Request
 from .._solvers.solution import Solution
 from .arguments import Keywords, Sampling, Seed
-from .dispatch import is_dense, run
+from .dispatch import decompose, is_dense
 from .results import Info, SVDResult, SVDResultEx
 
 STRICT = Request(raises=True, warns=True)
@@ -107,7 +107,7 @@ def isvd_ex(A: Any, rank: int, **options: Unpack[Keywords]) -> SVDResultEx:
         >>> isvd_ex(A, 2).info.finite
         tensor([ True, False])
     """
-    solution = run(A, rank, options, Request(info=True))
+    solution = decompose(A, rank, options, Request(info=True))
     info = Info(**{name: getattr(solution, name) for name in _INFO_FIELDS})
     return SVDResultEx(solution.U, solution.S, solution.Vh, info)
 
@@ -127,7 +127,7 @@ def isvdvals(A: Any, rank: int, **options: Unpack[Keywords]) -> Tensor:
         >>> isvdvals(torch.diag(torch.tensor([1.0, -3.0, 2.0])), 2)
         tensor([3., 2.])
     """
-    return run(A, rank, options, STRICT).S
+    return decompose(A, rank, options, STRICT).S
 
 
 def low_rank(A: Any, rank: int, **options: Unpack[Keywords]) -> Tensor:
@@ -155,14 +155,14 @@ def low_rank(A: Any, rank: int, **options: Unpack[Keywords]) -> Tensor:
 
 
 def triplets(A: Any, rank: int, options: Keywords, request: Request) -> SVDResult:
-    solution = run(A, rank, options, request)
+    solution = decompose(A, rank, options, request)
     return SVDResult(solution.U, solution.S, solution.Vh)
 
 
 def project(A: Any, rank: int, options: Keywords, is_stale: Tensor | None = None) -> Solution:
     """The solution whose product is `low_rank`'s result."""
     A = to_torch(A)
-    solution = run(A, rank, options, _PROJECTION, is_stale)
+    solution = decompose(A, rank, options, _PROJECTION, is_stale)
     if is_dense(A) and rank != 0 and (rank == A.shape[-2] or rank == A.shape[-1]):
         # Nothing is cut, so this is the identity, even where values are zero.
         poison = solution.S.detach()[..., :1, :1] * 0 + 1

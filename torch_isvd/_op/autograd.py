@@ -141,7 +141,7 @@ def _gradient(ctx: Any, cotangents: Solution) -> Tensor:
     call, saved, (gU, gS, gVh, gL) = ctx.call, ctx.saved_tensors, cotangents[:4]
     if gL is not None and gU is None and gS is None and gVh is None and _is_final(call, saved, gL):
         if is_plain(saved[0], gL):
-            return _low_rank_gradient(*saved[:5], gL)
+            return _low_rank_gradient(*saved[:5], gL=gL)
         if custom_ops.is_just_compiling() and library.serves(gL.dtype, gL.device):
             return torch.ops.torch_isvd.low_rank_gradient(*saved[:5], gL)
     return _by_formulas(call, saved, gU, gS, gVh, gL)
@@ -156,13 +156,14 @@ def _is_final(call: _Settings, saved: Sequence[Any], gL: Tensor) -> bool:
     return not (call.request.center or is_nested or is_transforming())
 
 
-def _low_rank_gradient(*tensors: Tensor) -> Tensor:
-    """From A, U, the core, Vh, the tail's values and the product's cotangent."""
-    gradient = low_rank_gradient(*tensors[:4], tensors[5])
+def _low_rank_gradient(
+    A: Tensor, U: Tensor, core: Tensor, Vh: Tensor, tail: Tensor, gL: Tensor
+) -> Tensor:
+    gradient = low_rank_gradient(A, U, core, Vh, gL)
     if gradient is not None:
         return gradient
-    call = _Settings(Options(tensors[1].shape[-1]), Request(core=True, product=True))
-    return _by_formulas(call, (*tensors[:5], None), None, None, None, tensors[5])
+    call = _Settings(Options(U.shape[-1]), Request(core=True, product=True))
+    return _by_formulas(call, (A, U, core, Vh, tail, None), None, None, None, gL)
 
 
 def _by_formulas(call: _Settings, saved: Sequence[Any], *cotangents: Tensor | None) -> Tensor:

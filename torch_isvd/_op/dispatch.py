@@ -29,7 +29,7 @@ def is_dtensor(A: object) -> bool:
     return isinstance(A, Tensor) and hasattr(A, "device_mesh")
 
 
-def run(
+def decompose(
     A: Any,
     rank: int,
     keywords: Keywords,
@@ -39,15 +39,15 @@ def run(
     """Decompose any kind of input. `is_stale` is that of `ExtraInputs`, for a dense tensor."""
     A, rank = to_torch(A), check_count("rank", rank)
     if isinstance(A, Product):
-        return _run_product(A, rank, keywords, request)
+        return _of_product(A, rank, keywords, request)
     if isinstance(A, Tensor) and is_dense(A):
-        return _run_dense(A, rank, keywords, request, is_stale)
+        return _of_dense(A, rank, keywords, request, is_stale)
     if request.core and not is_dtensor(A):
         raise TypeError(
             "low_rank refuses sparse and operator input, because its result would be dense; "
             "use the factors from isvd"
         )
-    return _run_eagerly(A, rank, keywords, request)
+    return _of_other_input(A, rank, keywords, request)
 
 
 def as_implicit(A: Tensor | Operator, *, strict: bool) -> ImplicitMatrix:
@@ -55,7 +55,7 @@ def as_implicit(A: Tensor | Operator, *, strict: bool) -> ImplicitMatrix:
     return OperatorMatrix(A, strict=strict) if isinstance(A, Operator) else Sparse(A)
 
 
-def _run_dense(
+def _of_dense(
     A: Tensor,
     rank: int,
     keywords: Keywords,
@@ -73,12 +73,12 @@ def _run_dense(
     return Solution(*compiling.differentiable_svd(*flattened(A, extra, options, request)))
 
 
-def _run_product(A: Product, rank: int, keywords: Keywords, request: Request) -> Solution:
+def _of_product(A: Product, rank: int, keywords: Keywords, request: Request) -> Solution:
     check_call(A, rank, keywords)
     check_init(keywords.get("init"), A)
     reduced = Reduced(A, rank, center=request.center)
     exact: Keywords = {"tol": min(reduced.tol, keywords.get("tol") or reduced.tol)}
-    small = _run_dense(
+    small = _of_dense(
         reduced.small, rank, exact, request._replace(center=False, product=False, rule=None)
     )
     lift = reduced.lift_subspaces if request.core else reduced.lift
@@ -88,11 +88,13 @@ def _run_product(A: Product, rank: int, keywords: Keywords, request: Request) ->
 
 
 @never_compiled
-def _run_eagerly(A: Any, rank: int, keywords: Keywords, request: Request) -> Solution:
+def _of_other_input(A: Any, rank: int, keywords: Keywords, request: Request) -> Solution:
     if is_dtensor(A):
-        from .distributed import run_distributed  # Slow to import, and absent from some builds.
+        from .distributed import (
+            decompose_distributed,
+        )  # Slow to import, and absent from some builds.
 
-        return run_distributed(A, rank, keywords, request)
+        return decompose_distributed(A, rank, keywords, request)
     options = with_drawn_seed(check_call(A, rank, keywords), draw_seed(keywords))
     init, source = check_init(keywords.get("init"), A), as_implicit(A, strict=request.raises)
     wants_gradient = isinstance(A, Tensor) and A.requires_grad and torch.is_grad_enabled()

@@ -25,8 +25,8 @@ from .schemas import ExtraInputs
 _REFUSALS = (TypeError, ValueError, MemoryError, torch.OutOfMemoryError)
 
 
-def run_distributed(A: DTensor, rank: int, keywords: Keywords, request: Request) -> Solution:
-    """`dispatch.run` for a DTensor. Every process returns, or raises the same error."""
+def decompose_distributed(A: DTensor, rank: int, keywords: Keywords, request: Request) -> Solution:
+    """`dispatch.decompose` for a DTensor. Every process returns, or raises the same error."""
     request = request._replace(derivative=A.requires_grad and torch.is_grad_enabled())
     options, memory = agree_on_call(A, rank, keywords, request)
     init: Any = keywords.get("init")

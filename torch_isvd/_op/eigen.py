@@ -61,7 +61,7 @@ def ieigh(
         raise ValueError(f"A must be square to be Hermitian, got shape {tuple(A.shape)}")
     if is_dense(A):
         return EighResult(*dense_eigh(A, rank, which, options, _PAIRS)[:2])
-    return EighResult(*_run_eagerly(A, rank, which, options))
+    return EighResult(*_of_other_input(A, rank, which, options))
 
 
 def dense_eigh(
@@ -76,7 +76,7 @@ def dense_eigh(
 
 
 @never_compiled
-def _run_eagerly(A: Any, rank: int, which: Which, keywords: Keywords) -> tuple[Tensor, Tensor]:
+def _of_other_input(A: Any, rank: int, which: Which, keywords: Keywords) -> tuple[Tensor, Tensor]:
     wants_gradient = isinstance(A, Tensor) and A.requires_grad and torch.is_grad_enabled()
     request = _PAIRS._replace(derivative=wants_gradient)
     if not is_dtensor(A):

@@ -1,6 +1,7 @@
 """What the solvers need from a caller who wants the singular values to decide the rank."""
 
 import math
+from collections.abc import Hashable
 from typing import Protocol, Self
 
 from torch import Tensor
@@ -12,7 +13,7 @@ def with_margin(rank: int) -> int:
     return math.floor(_MARGIN * rank) + 1
 
 
-class RankRule(Protocol):
+class RankRule(Hashable, Protocol):
     """`values` are the `(batch, count)` leading singular values of a flat batch, as now known."""
 
     @property

@@ -15,6 +15,7 @@ from .._full.common import gaps
 from .._full.eigh import full_eigh
 from .._linalg.blocks import eps, identity_like
 from .._linalg.differentiable import matmul
+from .._linalg.small import to_double
 from .._linalg.tolerances import zero_share
 from .._matrices.hermitian import hermitian_part
 from .._op.arguments import Keywords
@@ -29,6 +30,8 @@ from .null_space import warn_if_arbitrary
 # Lanczos and its backward beat a full `eigh` from this side on, up to this share of it as the rank.
 _LEAST_SIDE, _RANK_SHARE = 512, 1 / 16
 _DOUBLE_TOL = 1e-10  # It keeps float64 results about as good as those of a full `eigh`.
+# If one rounding error in the values moves f by this share, its slope moves a few times as much.
+_STEEP = 1e-3
 _SUBSPACE = Request(core=True, warns=True)
 _EXACT_ORDERS = 3  # As many derivatives as `map_core` has.
 
@@ -42,7 +45,7 @@ def map_hermitian(
     if A.shape[-1] >= _LEAST_SIDE and 0 < rank <= _RANK_SHARE * A.shape[-1]:
         return _by_ieigh(A, rank, f, warn_null_space, options)
     H = hermitian_part(A, is_checked=values_are_readable(A.device))
-    values, V = (x.flip(-1) for x in full_eigh(H.detach(), False))
+    values, V = _eigenpairs(H.detach(), f, rank)
     values = _with_exact_zeros(values, values.abs().amax(-1, keepdim=True), A)
     with traceable_precision(A.device):
         if warn_null_space and 0 < rank < A.shape[-1]:
@@ -55,6 +58,23 @@ def map_hermitian(
             if not is_differentiated(mapped) and not mixes_values(f, values):
                 return _WholeMap.apply(H, values, V, mapped, f).to(A.dtype)
         return _by_series(H, values, V, rank, f).to(A.dtype)
+
+
+def _eigenpairs(H: Tensor, f: Function, rank: int) -> tuple[Tensor, Tensor]:
+    """In descending order, and from double precision if f would magnify single's errors."""
+    values, V = (x.flip(-1) for x in full_eigh(H, False))
+    if values.dtype == torch.float32 and rank > 0 and values_are_readable(H.device):
+        with torch.no_grad():
+            norm = values.abs().amax(-1, keepdim=True)
+            kept = _with_exact_zeros(values, norm, H)[..., :rank]
+            mapped, moved = f(kept), f(kept + eps(kept) * norm)
+            is_steep = (moved - mapped).abs() > _STEEP * mapped.abs().amax(-1, keepdim=True)
+        if is_steep.any():
+            precise = full_eigh(to_double(H), False)
+            values, V = (
+                new.flip(-1).to(old) for new, old in zip(precise, (values, V), strict=True)
+            )
+    return values, V
 
 
 def _by_ieigh(

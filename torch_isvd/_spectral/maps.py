@@ -10,7 +10,7 @@ from .._linalg.tolerances import zero_level
 from .._matrices.foreign import per_matrix, to_torch
 from .._matrices.product import Product
 from .._op.arguments import Keywords, check_call
-from .._op.dispatch import is_dense, run
+from .._op.dispatch import decompose, is_dense
 from .._planning.options import Request
 from .._solvers.solution import Solution
 from .._support.checks import check_count, check_flag
@@ -77,7 +77,7 @@ def spectral_map(
             working = working_dtype(A.dtype)
             A = matmul(A.B.to(working), A.C.to(working)).to(A.dtype)
         return map_hermitian(A, rank, checked(f), warn_null_space, options)
-    factors = run(A, rank, options, _SUBSPACES)
+    factors = decompose(A, rank, options, _SUBSPACES)
     if warn_null_space:
         S = factors.S.detach().diagonal(dim1=-2, dim2=-1).real
         warn_if_arbitrary(checked(f), S, _NULL_MARGIN * zero_level(S) >= S)
@@ -119,7 +119,7 @@ def soft_threshold(
     if may_search and isinstance(A, Tensor) and limit > 0 and A.numel() > 0:
         factors = search(A, make_rule(A, limit, cut), options, _SUBSPACES).outcome
     else:
-        factors = run(A, limit, options, _SUBSPACES)
+        factors = decompose(A, limit, options, _SUBSPACES)
     return _assemble(A, factors, lambda S: torch.relu(S - cut))
 
 

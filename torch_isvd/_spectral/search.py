@@ -17,7 +17,7 @@ from .._matrices.norms import frobenius_norm
 from .._matrices.operator import Operator
 from .._matrices.product import Product
 from .._op.arguments import Keywords, check_init
-from .._op.dispatch import run
+from .._op.dispatch import decompose
 from .._planning.options import Request
 from .._planning.rank_rule import with_margin
 from .._solvers.solution import Solution
@@ -63,7 +63,7 @@ def search(A: Tensor | Operator, rule: Rule, options: Keywords, request: Request
     rank = rule.count if isinstance(A, Product) else min(rank, rule.limit)
     while True:
         init = None if U is None or Vh is None else (U[..., :rank], None, Vh[..., :rank, :])
-        solution = run(A, rank, {**options, "init": init}, request._replace(rule=rule))
+        solution = decompose(A, rank, {**options, "init": init}, request._replace(rule=rule))
         U, S, Vh = (factor.detach() for factor in solution[:3])
         S = torch.diagonal(S, dim1=-2, dim2=-1).real if request.core else S
         spectrum = rule.spectrum(S, solution.upper_bound)

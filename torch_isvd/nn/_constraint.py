@@ -8,7 +8,7 @@ from torch.nn.utils import parametrize
 
 from .._op.api import project
 from .._op.arguments import Keywords
-from .._op.dispatch import run
+from .._op.dispatch import decompose
 from .._planning.options import Request
 from .._support.precision import working_dtype
 from .._support.torch_private import is_transforming
@@ -46,7 +46,9 @@ class RankConstraint(RankModule):
     def __init__(self, weight: Tensor, dim: int, rank: int, **options: Unpack[Keywords]) -> None:
         super().__init__(rank, **options)
         self.dim, matrix = dim, weight.detach().movedim(dim, 0).flatten(1)
-        outcome = run(matrix, rank, {**options, "refine": None}, Request(core=True, warns=True))
+        outcome = decompose(
+            matrix, rank, {**options, "refine": None}, Request(core=True, warns=True)
+        )
         self.register_buffer("U", outcome.U)
         self.register_buffer("Vh", outcome.Vh)
         self._forget_history()

@@ -7,7 +7,7 @@ from torch import Tensor
 from .._matrices.foreign import to_dense
 from .._op.api import LENIENT, low_rank
 from .._op.arguments import Keywords
-from .._op.dispatch import run
+from .._op.dispatch import decompose
 from .._support.precision import working_dtype
 
 
@@ -27,7 +27,7 @@ def ky_fan_norm(A: Tensor, rank: int, **options: Unpack[Keywords]) -> Tensor:
         >>> ky_fan_norm(torch.diag(torch.tensor([3.0, 2.0, 1.0])), 2)
         tensor(5.)
     """
-    return run(A, rank, options, LENIENT).S.sum(-1)
+    return decompose(A, rank, options, LENIENT).S.sum(-1)
 
 
 def tail_energy(A: Tensor, rank: int, **options: Unpack[Keywords]) -> Tensor:

@@ -32,7 +32,7 @@ _ROUNDING = (25, 1000)
 _PRODUCT_ENTRIES = 2**21  # The vectors of a large sparse matrix are multiplied a few at a time.
 
 
-class Found(NamedTuple):
+class Eigenpairs(NamedTuple):
     """What a solver found, in units of `scale`. Scores are those of `_linalg/extremes.py`."""
 
     block: Tensor
@@ -48,7 +48,7 @@ class Found(NamedTuple):
     converged: Tensor | bool = True
 
 
-def finish(A: Matrix, found: Found, which: Which, goal: Goal) -> Solution:
+def finish(A: Matrix, found: Eigenpairs, which: Which, goal: Goal) -> Solution:
     """The vectors as `U` and the values as `S`. `tail_values` holds ‖A‖ and the next score."""
     values, residuals = _quotients(A, found.block, found.scale)
     norm = torch.maximum(found.norm, values.abs().amax(1, keepdim=True)).clamp_min(tiny(values))
@@ -79,7 +79,7 @@ def _quotients(A: Matrix, block: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]
 
 
 def _passes(
-    found: Found, measured: Tensor, residuals: Tensor, norm: Tensor, unit: float, goal: Goal
+    found: Eigenpairs, measured: Tensor, residuals: Tensor, norm: Tensor, unit: float, goal: Goal
 ) -> Tensor:
     block = found.block
     weights = probe(block.shape[1], measured).expand_as(measured)[:, None].to(block.dtype)

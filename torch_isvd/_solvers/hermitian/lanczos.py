@@ -21,7 +21,7 @@ from ..accuracy.goal import Goal
 from ..accuracy.stopping import ritz_count
 from ..sketched.refiners.base import StartingBlock
 from ..sketched.refiners.lanczos import Lanczos
-from .stopping import RitzPairs, Verdict, assess_pairs
+from .stopping import PairAssessment, RitzPairs, assess_pairs
 
 STRIDE = 6
 """Lanczos beats its forecasts, so it is assessed at least this often."""
@@ -65,7 +65,7 @@ class HermitianLanczos(Lanczos):
         norm = torch.maximum(values[:, :1].abs(), self.far_end().abs())
         return values, squares.sqrt() * (not self.is_exact), norm
 
-    def assess(self) -> Verdict:
+    def assess(self) -> PairAssessment:
         values, residuals, norm = self.pairs()
         ordered = scores(values, self.which)
         numbers = [ordered, residuals, self.degrees(), self._gains(ordered), norm, self.far_end()]

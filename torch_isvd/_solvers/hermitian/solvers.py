@@ -21,7 +21,7 @@ from ..call import plan_call
 from ..sketched.refine import Limits, refine_until
 from ..sketched.refiners.base import StartingBlock
 from ..sketched.solve import make_sketcher
-from .finish import Found
+from .finish import Eigenpairs
 from .lanczos import HermitianLanczos, gaussian_start
 
 _WARM_RANDOMNESS = 0.01  # Added to a warm start, so that it still finds what `init` lacks.
@@ -42,7 +42,7 @@ class EigenCall(NamedTuple):
         return goal_of(self.options, request, A.rows)
 
 
-def by_eigh(A: Dense, call: EigenCall, *, in_double: bool) -> Found:
+def by_eigh(A: Dense, call: EigenCall, *, in_double: bool) -> Eigenpairs:
     """`in_double` is the last resort, which uses LAPACK alone."""
     matrix, rank = A.to_tensor(), call.options.rank
     scale = magnitude(matrix, (1, 2)).nan_to_num(torch.nan, torch.nan)
@@ -51,12 +51,14 @@ def by_eigh(A: Dense, call: EigenCall, *, in_double: bool) -> Found:
     values, block = extreme_pairs(given, count, call.which, leading)
     ordered, block = scores(values, call.which).to(scale), block[:, :rank].to(matrix)
     norm = norm_from_below(matrix)
-    return Found(straightened(block), ordered[:, :rank], 0.0, ordered[:, -1:], norm, scale[:, 0])
+    return Eigenpairs(
+        straightened(block), ordered[:, :rank], 0.0, ordered[:, -1:], norm, scale[:, 0]
+    )
 
 
 def by_lanczos(
     A: Matrix, attempt: Attempt, call: EigenCall, init: Tensor | None, limits: Limits
-) -> tuple[Found, int]:
+) -> tuple[Eigenpairs, int]:
     """Also the number of steps. `init` is a block of earlier vectors."""
     options, context, scaled = call.options, call.context, Scaled(A)
     block, randomness = _random_start(scaled, attempt, call), 1.0
@@ -72,18 +74,20 @@ def by_lanczos(
     del block, start
     if options.is_fixed:
         lanczos.advance(limits.steps + 1)  # The first product only projects A on the start.
-        verdict = lanczos.assess()
+        assessment = lanczos.assess()
     else:
-        verdict = refine_until(lanczos.assess, lanczos, attempt, limits)
-    pairs, kept = verdict.pairs, slice(options.rank)
-    numbers = pairs.scores[:, kept], pairs.residuals[:, kept], verdict.following, pairs.norm
+        assessment = refine_until(lanczos.assess, lanczos, attempt, limits)
+    pairs, kept = assessment.pairs, slice(options.rank)
+    numbers = pairs.scores[:, kept], pairs.residuals[:, kept], assessment.following, pairs.norm
     block, steps = lanczos.ritz_vectors(), lanczos.steps
     del lanczos  # Its basis is most of the memory.
     block = orthonormalize(block, context)[0]
     ordered, residuals, following, norm, converged = (
-        to_device(x, A.device) for x in (*numbers, verdict.converged)
+        to_device(x, A.device) for x in (*numbers, assessment.converged)
     )
-    return Found(block, ordered, residuals, following, norm, scaled.scale[:, 0], converged), steps
+    return Eigenpairs(
+        block, ordered, residuals, following, norm, scaled.scale[:, 0], converged
+    ), steps
 
 
 def _random_start(A: Scaled, attempt: Attempt, call: EigenCall) -> Tensor:

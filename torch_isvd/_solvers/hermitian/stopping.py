@@ -51,7 +51,7 @@ class RitzPairs(NamedTuple):
     """Whether the basis spans the whole space."""
 
 
-class Verdict(NamedTuple):
+class PairAssessment(NamedTuple):
     """What the rule makes of them."""
 
     pairs: RitzPairs
@@ -63,13 +63,13 @@ class Verdict(NamedTuple):
 
 
 @ignoring_nan
-def assess_pairs(pairs: RitzPairs, goal: Goal) -> Verdict:
+def assess_pairs(pairs: RitzPairs, goal: Goal) -> PairAssessment:
     xp, rank, unit = namespace(pairs.scores), goal.rank, pairs.rounding
     smallest = limits(pairs.scores)[1] ** 0.4  # Its square is still in range.
     norm = pairs.norm.clip(min=smallest)
     if pairs.is_exact:
         is_finite = xp.isfinite(norm[:, 0])
-        return Verdict(pairs, is_finite, xp.zeros_like(norm[:, 0]), pairs.scores[:, -1:])
+        return PairAssessment(pairs, is_finite, xp.zeros_like(norm[:, 0]), pairs.scores[:, -1:])
     scores = pairs.scores / norm  # From here on, ‖A‖ is 1.
     residuals = (pairs.residuals / norm - _NOISE * unit).clip(min=0)
     measured = residuals[:, :rank]
@@ -106,7 +106,7 @@ def assess_pairs(pairs: RitzPairs, goal: Goal) -> Verdict:
     missing = xp.amax(xp.minimum(gain / rates - pairs.degrees, by_residual / rates), axis=1)
     steps = xp.maximum(xp.log(shortfall) / rates[:, -1], missing)
     steps_left = xp.where(can_improve & (steps > 0), xp.ceil(steps), 0)
-    return Verdict(pairs, can_improve & (steps <= 0), steps_left, upper * norm)
+    return PairAssessment(pairs, can_improve & (steps <= 0), steps_left, upper * norm)
 
 
 def nearest_gaps(kept: Array) -> Array:

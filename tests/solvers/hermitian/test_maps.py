@@ -8,7 +8,7 @@ from testkit.matrices import gradient, randn, relative_error
 from torch_isvd import ConvergenceWarning, spectral_map
 from torch_isvd._spectral import hermitian
 
-from ..spectral.test_hermitian import by_eigh, ours, with_eigenvalues
+from ...spectral.test_hermitian import by_eigh, ours, with_eigenvalues
 
 
 @pytest.fixture(autouse=True)
