@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..layers.factored import Factored
+from ..layers.base import Factored
 from ..weights import offloading
 from ..weights.selection import unfit_dtype
 

@@ -9,7 +9,7 @@ from typing import Any
 from torch import nn
 
 from ..._support.torch_private import own_parameters
-from ..layers.factored import Factored
+from ..layers.base import Factored
 from ..layers.factored_parameters import factored_shapes, substituted
 from ..layers.weight_view import lazy_weights
 from ..report import warn

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._files.checkpoints import read_state
-from ..layers.factored import Factored
+from ..layers.base import Factored
 from ..tensor_store import TensorStore
 from ..weights import offloading
 from ..weights.locations import WeightLocation, find_weights, join, unwrapped

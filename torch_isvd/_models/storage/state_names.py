@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from ..._support.torch_private import COMPILED_MODULE
-from ..layers.factored import Factored, factored_type
+from ..layers.base import Factored
+from ..layers.factored import factored_type
 from ..layers.factored_parameters import parameter_state
 from ..layers.factors import Factors
 from ..layers.pivoted import PivotedLinear

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from ..._support.precision import working_dtype
 from ..._support.torch_private import COMPILED_MODULE, own_modules, own_parameters
-from ..layers.factored import Factored, factored_type, is_transposed
+from ..layers.base import Factored
+from ..layers.factored import factored_type, is_transposed
 from ..layers.factored_parameters import factored_shapes, parameter_factors
 from ..layers.factors import Factors
 from . import offloading

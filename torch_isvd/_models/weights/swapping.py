@@ -16,7 +16,8 @@ from ..._support.torch_private import (
     own_modules,
     own_parameters,
 )
-from ..layers.factored import Factored, factored_type
+from ..layers.base import Factored
+from ..layers.factored import factored_type
 from ..layers.factored_parameters import factor_parameter, restore_parameter
 from ..layers.factors import Factors
 from ..layers.pivoted import PivotedLinear
