@@ -204,3 +204,21 @@ def test_weights_factored_inside_their_module_train_compile_and_export(name):
     torch.testing.assert_close(eager, traced, atol=1e-3, rtol=1e-3)
     exported = torch.export.export(model, (), batch).module()
     torch.testing.assert_close(exported(**batch), expected, atol=1e-4, rtol=0)
+
+
+def test_to_dense_keeps_its_precision_under_autocast():
+    layer = low.LowRankLinear(12, 10, 4)
+    with torch.autocast("cpu"):
+        dense = layer.to_dense()
+    assert torch.equal(dense.weight, layer.to_dense().weight)
+
+
+@pytest.mark.filterwarnings("ignore:(?s).*deprecated")
+@pytest.mark.parametrize("kind", [low.LowRankLinear, low.PivotedLinear])
+@pytest.mark.parametrize("bias", [True, False])
+def test_dynamically_quantized_factors_become_dense(kind, bias):
+    model, x = nn.Sequential(kind(32, 24, 8, bias)), torch.randn(4, 32)
+    small, expected = torch.ao.quantization.quantize_dynamic(model, {nn.Linear}), model(x)
+    for dense in (small[0].to_dense(), decompress(small)[0]):
+        assert type(dense) is nn.Linear
+        assert (dense(x) - expected).norm() < 0.03 * expected.norm()

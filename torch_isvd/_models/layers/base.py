@@ -1,6 +1,7 @@
 """What all factored layers share: their factors, their `weight`, and the way to and from dense."""
 
 import importlib
+from types import MethodType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from ..._op.api import isvd
 from ..._support.checks import check_count
+from ..._support.precision import full_precision
 from ..report import warn
 from .factored_parameters import overwrite
 from .factors import Factors, balanced
@@ -99,14 +101,21 @@ class Factored(nn.Module):
         """A new `torch.nn` layer with the same outputs, whose weight is the factors' product."""
         bias = {} if self.dense_type is nn.Embedding else {"bias": self.bias is not None}
         layer = self.dense_type(**self._settings, **bias, device="meta")
-        weight = self.stored().map(Tensor.detach).product().reshape(self.weight_shape)
+        weight = self.dense_parameter()
         if self.transposed and self.dense_type is nn.Linear:
-            weight = weight.T
-        trained = self.first.weight.requires_grad or self.second.weight.requires_grad
-        layer.weight = nn.Parameter(weight.contiguous(), trained)
+            weight = nn.Parameter(weight.detach().T.contiguous(), weight.requires_grad)
+        layer.weight = weight
         if self.bias is not None:
             layer.bias = nn.Parameter(self.bias.detach().clone(), self.bias.requires_grad)
         return layer.train(self.training)
+
+    def dense_parameter(self) -> nn.Parameter:
+        """The factors' product as a new parameter, which is trained if either of them is."""
+        factors = self.stored().map(Tensor.detach)
+        with full_precision(factors.right.device):
+            weight = factors.product().reshape(self.weight_shape)
+        trained = any(factor.requires_grad for factor in self._access().parameters)
+        return nn.Parameter(weight.contiguous(), trained)
 
     def dense_shell(self) -> Any:
         """A layer of the kind that this one replaced, with its bias and a weight without data."""
@@ -171,7 +180,11 @@ class Factored(nn.Module):
 
     @property
     def bias(self) -> Tensor | None:
-        return self.second.bias
+        bias = self.second.bias
+        if isinstance(bias, MethodType):  # torch.ao's quantized layers pack it with the weight.
+            bias = bias()
+            return None if bias is None else nn.Parameter(bias.detach(), requires_grad=False)
+        return bias
 
     def forward(self, input: Tensor) -> Tensor:
         return self.second(self.first(input))

@@ -52,11 +52,8 @@ def make_dense(location: WeightLocation) -> None:
         # If accelerate came after the factors, it has hooked each of their two layers.
         inner = [offloading.unhook(child) for child in location.module.children()]
         hooks = inner[0] or hooks
-        layer, factors = location.module.dense_shell(), location.factors()
-        trained = factors.left.requires_grad or factors.right.requires_grad
-        with full_precision(factors.right.device):
-            weight = factors.map(torch.detach).product().reshape(location.shape)
-        layer.weight = nn.Parameter(weight.contiguous(), trained)
+        layer = location.module.dense_shell()
+        layer.weight = location.module.dense_parameter()
         if any(isinstance(parent, nn.MultiheadAttention) for parent, _ in location.places):
             layer.__class__ = AttentionOutput  # As it was built.
         move_hooks(location.module, layer)
