@@ -222,3 +222,18 @@ def test_dynamically_quantized_factors_become_dense(kind, bias):
     for dense in (small[0].to_dense(), decompress(small)[0]):
         assert type(dense) is nn.Linear
         assert (dense(x) - expected).norm() < 0.03 * expected.norm()
+
+
+def test_a_factor_of_bare_integers_is_read_with_its_scale():
+    class Rounded(nn.Module):
+        def __init__(self, layer):
+            super().__init__()
+            self.in_features, self.bias = layer.in_features, layer.bias
+            self.weight = nn.Parameter((layer.weight * 100).round().to(torch.int8), False)
+
+        def forward(self, x):
+            return nn.functional.linear(x, self.weight / 100, self.bias)
+
+    layer, x = low.LowRankLinear(12, 10, 4), torch.randn(3, 12)
+    layer.first, layer.second = Rounded(layer.first), Rounded(layer.second)
+    torch.testing.assert_close(layer.to_dense()(x), layer(x))

@@ -1,7 +1,8 @@
-"""Reading a factor that another library has quantized."""
+"""Reading a weight that another library has quantized."""
 
 import contextlib
 import importlib
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 
 _QUANTIZING_LIBRARIES = ("bitsandbytes", "torchao", "optimum.quanto")
 _IDENTITY_ROWS = 1024  # At a time, so that a wide layer needs no square matrix of its width.
+_INT8_LARGEST = 127  # bitsandbytes scales each row's largest entry to this.
 BLOCK_4_BITS = 64  # The numbers that share a scale in bitsandbytes' 4 bits.
 _VECTOR_LENGTH = 16  # Of float32, in AVX-512.
 
@@ -33,32 +35,57 @@ def is_quantized(layer: Any) -> bool:
 
 
 def plain_weight(layer: Any, dtype: torch.dtype) -> Tensor:
-    """The layer's weight, dequantized if need be; in `dtype` if the quantizer recorded none."""
+    """The layer's weight, dequantized if need be; in `dtype` if the quantizer recorded none.
+
+    A layer of bitsandbytes or torchao is never called, since a call can repack its weight.
+    """
     if not is_quantized(layer):
         return layer.weight
     weight: Any = getattr(layer, "weight", None)
     if callable(weight):  # torch.ao
         return weight().dequantize()
-    if (state := getattr(weight, "quant_state", None)) is not None:  # bitsandbytes in 4 bits
-        if getattr(state, "packing_format_for_cpu", False):
-            return _measured(layer, state.original_dtype)
-        functional = importlib.import_module("bitsandbytes.functional")
-        return functional.dequantize_4bit(weight.data, state)
-    if hasattr(weight, "SCB"):  # bitsandbytes in 8 bits. The first call moves the rows' scales.
-        scales = layer.state.SCB if weight.SCB is None else weight.SCB
-        return (weight.data if scales is None else weight.data * (scales[:, None] / 127)).to(dtype)
-    if weight is None:
-        return _measured(layer, dtype)
+    if weight is None or _has_scales_of_its_own(layer):
+        return _measured(layer, lambda x: layer(x) - layer(torch.zeros_like(x[:1])), dtype)
+    if (state := getattr(weight, "quant_state", None)) is not None:
+        return _from_4_bits(layer, state)
+    if hasattr(weight, "SCB"):
+        return _from_8_bits(layer).to(dtype)
     dtype = weight.dtype if weight.dtype.itemsize > 1 else dtype
-    with contextlib.suppress(NotImplementedError):
+    with contextlib.suppress(NotImplementedError):  # It may be packed for one kernel.
         return weight.dequantize().to(dtype)
-    return _measured(layer, dtype)
+    return _measured(layer, lambda x: nn.functional.linear(x, weight), dtype)
+
+
+def _has_scales_of_its_own(layer: Any) -> bool:
+    """Whether the weight is bare bytes, which only this linear layer's `forward` can interpret."""
+    is_bare = type(layer.weight) in (Tensor, nn.Parameter)
+    return is_bare and hasattr(layer, "in_features") and type(layer) is not nn.Linear
+
+
+def _from_4_bits(layer: Any, state: Any) -> Tensor:
+    library, weight = importlib.import_module("bitsandbytes"), layer.weight
+    if not getattr(state, "packing_format_for_cpu", False):
+        return library.functional.dequantize_4bit(weight.data, state)
+    # A call on a CPU with bfloat16 units has repacked it, and only a product can read that.
+    return _measured(
+        layer, lambda x: library.matmul_4bit(x, weight, quant_state=state), state.original_dtype
+    )
+
+
+def _from_8_bits(layer: Any) -> Tensor:
+    weight = layer.weight
+    if weight.dtype != torch.int8:  # bitsandbytes quantizes it only when it is moved to a device.
+        return weight.data
+    scales = layer.state.SCB if weight.SCB is None else weight.SCB  # The first call moves them.
+    if scales is None:  # It has not been loaded yet.
+        return weight.data
+    return weight.data * (scales.to(weight.device)[:, None] / _INT8_LARGEST)
 
 
 @torch.no_grad()
-def _measured(layer: Any, dtype: torch.dtype) -> Tensor:
-    """A linear layer's weight from its outputs for the identity, whatever its packing."""
-    device, size = next(iter([*layer.parameters(), *layer.buffers()])).device, layer.in_features
-    columns = torch.arange(size, device=device)
-    rows = [layer((part[:, None] == columns).to(dtype)) for part in columns.split(_IDENTITY_ROWS)]
-    return (torch.cat(rows) - layer(torch.zeros(1, size, dtype=dtype, device=device))).T
+def _measured(layer: Any, product: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Tensor:
+    """A linear layer's weight, whatever its packing, from `product(x)`, which is `x @ weight.T`."""
+    device = next(iter([*layer.parameters(), *layer.buffers()])).device
+    columns = torch.arange(layer.in_features, device=device)
+    parts = columns.split(_IDENTITY_ROWS)
+    return torch.cat([product((part[:, None] == columns).to(dtype)) for part in parts]).T
