@@ -49,6 +49,10 @@ def output_of(model):
     return result if isinstance(result, torch.Tensor) else result[0]
 
 
+def assert_same(found, expected):
+    torch.testing.assert_close(output_of(found), output_of(expected), atol=1e-4, rtol=1e-4)
+
+
 def adapted(model, targets, **settings):
     """A copy of `model` with an adapter whose factors are random."""
     config = peft.LoraConfig(target_modules=targets, init_lora_weights=False, **settings)

@@ -8,7 +8,7 @@ import torch
 import transformers
 from safetensors.torch import save_file
 
-from .models import SIZES, adapted, changes, loaded, nudged, output_of, report_of
+from .models import SIZES, adapted, assert_same, changes, loaded, nudged, report_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -27,10 +27,6 @@ def mixtral():  # Its files have other names than its layers.
 def gpt_oss():  # Its experts are stored stacked and transposed, and have biases.
     config = transformers.GptOssConfig(**MIXTURE, num_local_experts=3, head_dim=8)
     return transformers.GptOssForCausalLM(config)
-
-
-def assert_same(found, expected):
-    torch.testing.assert_close(output_of(found), output_of(expected), atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize("build", [qwen, mixtral, gpt_oss])

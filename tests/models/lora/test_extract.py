@@ -14,6 +14,7 @@ from ...cli.running import error_of, run
 from .models import (
     Mixed,
     adapted,
+    assert_same,
     changes,
     gpt2,
     least_error,
@@ -67,7 +68,7 @@ def test_model_tuned_at_a_rank_is_reproduced(build, targets, save, command, tmp_
     assert not report["left_out"]
     assert (output_of(base) - output_of(tuned)).abs().max() > 0.01
     result = loaded(base, tmp_path / "out")
-    torch.testing.assert_close(output_of(result), output_of(tuned), atol=1e-4, rtol=1e-4)
+    assert_same(result, tuned)
 
 
 def test_energy_finds_each_rank_through_older_names(command, tmp_path):

@@ -9,13 +9,19 @@ import torch
 import transformers
 from safetensors.torch import load_file
 
-from .models import SIZES, Mixed, gpt2, llama, loaded, nudged, output_of, report_of, vit
+from .models import (
+    SIZES,
+    Mixed,
+    assert_same,
+    gpt2,
+    llama,
+    loaded,
+    nudged,
+    report_of,
+    vit,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
-
-def assert_same(found, expected):
-    torch.testing.assert_close(output_of(found), output_of(expected), atol=1e-4, rtol=1e-4)
 
 
 def bert():
