@@ -130,6 +130,21 @@ def test_word_vectors_named_by_numbers_or_damaged():
         read(f"51 4\n{text}x 1 2 3\n")
 
 
+@pytest.mark.parametrize("separator", " ;")
+@pytest.mark.parametrize(
+    ("text", "message", "matrix"),
+    [
+        ("x 2001 1.5\ny 2019 4\n", "column 2 .* has years", [[2001, 1.5], [2019, 4]]),
+        ("5kg 1.5 2\n7kg 4 3\n", "with a unit", [[1.5, 2], [4, 3]]),
+    ],
+)
+def test_table_that_looks_like_word_vectors_warns_like_any_other(text, message, matrix, separator):
+    text = text.replace(" ", separator)
+    with pytest.warns(UserWarning, match=message):
+        assert read(text) == matrix
+    assert read(text, index=True) == matrix
+
+
 def test_line_that_may_be_a_comment_or_a_word():
     with pytest.warns(UserWarning, match="line 3 .* the word '#'"):
         assert read("x 1.5 2\ny 4 3\n# 0.5 1\n# a note\n") == [[1.5, 2], [4, 3]]

@@ -34,8 +34,8 @@ def read_table(path: Path, options: TableOptions) -> tuple[Any, list[str]]:
     separator = (
         " " if vectors else options.separator or find_separator(path, start, options.decimal)
     )
-    if vectors:
-        options = replace(options, index=True, header=False if has_counts else options.header)
+    if has_counts:  # Without them the file may be an ordinary table, which can have numeric labels.
+        options = replace(options, index=True, header=False)
 
     def rows() -> Iterator[Row]:
         lines = lines_of(path)
@@ -43,7 +43,7 @@ def read_table(path: Path, options: TableOptions) -> tuple[Any, list[str]]:
 
     if not (sample := _sample(rows())):
         raise ValueError(f"{path} has only blank lines and comments")
-    layout = find_layout(path, sample, options)
+    layout = find_layout(path, sample, replace(options, index=True) if vectors else options)
 
     def body() -> Iterator[Row]:
         return itertools.islice(rows(), layout.first_row, None)

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from .cells import is_label
+from .cells import is_label, share_a_unit
 from .table_layout import Row
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
@@ -66,6 +66,8 @@ def find_word_vectors(lines: list[str]) -> WordVectors | None:
     words = sum(is_label(cells[0]) and not _NOT_A_WORD.search(cells[0]) for cells in rows)
     numbers = sum(bool(_NUMBER.fullmatch(cells[0])) for cells in rows)
     if words < max(numbers, 2) or rows[0][0] == "#" or _NUMBER.fullmatch(rows[0][0]):
+        return None
+    if share_a_unit([cells[0] for cells in rows]):  # These may be data, and a table warns of that.
         return None
     has_odd_words = any(not is_label(cells[0]) or cells[0] in (",", '"') for cells in rows)
     return WordVectors(dimensions, None, is_certain=has_odd_words)
