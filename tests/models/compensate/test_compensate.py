@@ -36,9 +36,8 @@ def adapted(model, folder):
 
 
 def error(model, original, batch):
-    for (
-        layer
-    ) in model.modules():  # The kernel that bitsandbytes has for some CPUs needs wide layers.
+    # The kernel that bitsandbytes has for some CPUs needs wide layers.
+    for layer in model.modules():
         vars(layer).update(support_avx512bf16_for_cpu=False)
     real = batch.get("attention_mask", torch.tensor(1)) == 1
     return float((output_of(model, batch) - output_of(original, batch))[real].norm())
@@ -107,6 +106,24 @@ def test_refit_reports_the_error_of_the_adapter_that_is_written(tmp_path):
     expected = found**2 / float(original(x[7]).detach().square().sum())
     assert report.refit_errors[1] == pytest.approx(expected, rel=1e-3)
     assert report.refit_errors[1] < 0.9 * report.refit_errors[0]
+
+
+@pytest.mark.parametrize("mode", ["zeros", "circular"])
+def test_refit_pads_a_convolution_as_peft_does(mode, tmp_path):
+    first = nn.Conv1d(8, 16, 3, padding=2, dilation=2, padding_mode=mode)
+    original = nn.Sequential(first, nn.ReLU(), nn.Conv1d(16, 8, 1))
+    model, batches = rounded(original), list(torch.randn(8, 128, 8, 4))
+    report = compensate(model, original, tmp_path, rank=4, calibration=batches, refit=True)
+    held_out = {"input": batches[-1]}
+    found = error(adapted(model, tmp_path), original, held_out) / original(batches[-1]).norm()
+    assert report.refit_errors[1] == pytest.approx(found.item() ** 2, rel=1e-3)
+
+
+def test_other_statistics_of_a_norm_warn(tmp_path):
+    original = nn.Sequential(nn.Linear(30, 30), nn.BatchNorm1d(30))
+    (model := rounded(original))(torch.randn(9, 30))
+    with pytest.warns(CompressionWarning, match="leaves out 1.running_mean"):
+        compensate(model, original, tmp_path, rank=2)
 
 
 def test_ratio_goes_where_the_error_costs_most_and_pad_changes_no_output(tmp_path):

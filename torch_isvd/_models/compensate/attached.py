@@ -49,7 +49,8 @@ def _branch(layer: Any, B: Tensor, A: Tensor) -> nn.Module:
         branch, A = LowRankEmbedding(A.shape[1], len(B), len(A), device="meta"), A.T
     elif isinstance(layer, (nn.Conv1d, nn.Conv2d, nn.Conv3d)):
         kind: Any = factored_type(layer)
-        geometry = {name: getattr(layer, name) for name in ("stride", "padding", "dilation")}
+        names = ("stride", "padding", "dilation", "padding_mode")
+        geometry = {name: getattr(layer, name) for name in names}
         sizes = layer.in_channels, len(B), layer.kernel_size, len(A)
         branch = kind(*sizes, **geometry, bias=False, device="meta")
     else:

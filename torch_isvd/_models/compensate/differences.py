@@ -15,6 +15,7 @@ from ..weights.selection import Patterns, choose, obstacles
 from .reading import dense_weight, quantizer_of
 
 _UNCHANGED = "the same as in the original"
+_STATISTICS = ("running_mean", "running_var")  # Other buffers may be caches, which are no fault.
 
 
 def find_differences(
@@ -97,11 +98,18 @@ def _are_same(found: Tensor, exact: Tensor) -> bool:
 def _other_differences(
     model: nn.Module, original: nn.Module, weights: list[WeightLocation]
 ) -> list[str]:
-    """The biases, norms and other parameters that differ."""
-    covered, own = {key for x in weights for key in x.keys}, dict(model.named_parameters())
+    """The biases, norms and other parameters that differ, and the norms' running statistics."""
+    covered, own = {key for x in weights for key in x.keys}, _plain_tensors(model)
     return [
         f"{name} (it differs, and is not a layer's weight)"
-        for name, exact in original.named_parameters()
-        if name not in covered and type(found := own.get(name)) is nn.Parameter
-        if not (found.is_meta or exact.is_meta or _are_same(found, exact))
+        for name, exact in _plain_tensors(original).items()
+        if name not in covered and name in own and not _are_same(own[name], exact)
     ]
+
+
+def _plain_tensors(model: nn.Module) -> dict[str, Tensor]:
+    tensors: dict[str, Tensor] = {
+        name: x for name, x in model.named_parameters() if type(x) is nn.Parameter
+    }
+    tensors |= {name: x for name, x in model.named_buffers() if name.endswith(_STATISTICS)}
+    return {name: x for name, x in tensors.items() if not x.is_meta}
