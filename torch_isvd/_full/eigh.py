@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from .._linalg.differentiable import matmul
-from .._support.autograd import BatchedFunction, apply, forward_rule, one_graph_node, save
+from .._support.autograd import apply, forward_rule, one_graph_node
 from .._support.precision import full_precision
-from .._support.registration import LIBRARY, register
-from .._support.torch_private import beneath_autograd, conjugation_on, is_plain
+from .._support.torch_private import beneath_autograd
 from .._support.transforms import may_be_differentiated_in_graph
 from .checked import checked_eigh
 from .common import by_columns, empty_by_columns, gaps
+from .op import Decomposition, as_op
 
 
 @one_graph_node
@@ -44,32 +44,15 @@ def _compute(A: Tensor, upper: bool, compute_vectors: bool) -> tuple[Tensor, Ten
         return values.contiguous().view(*batch, side), vectors
 
 
-def _kernel(A: Tensor, upper: bool, compute_vectors: bool) -> tuple[Tensor, Tensor]:
-    with conjugation_on():
-        return _compute(A, upper, compute_vectors)
-
-
 def _shapes(A: Tensor, upper: bool, compute_vectors: bool) -> tuple[Tensor, Tensor]:
     vectors = empty_by_columns(A, *A.shape[-2:]) if compute_vectors else A.new_empty(0)
     return A.new_empty(A.shape[:-1], dtype=A.dtype.to_real()), vectors
 
 
-_OP = register(
-    "full_eigh(Tensor A, bool upper, bool compute_vectors) -> (Tensor values, Tensor vectors)",
-    _kernel,
-    _shapes,
-)
-
-
-class _Eigh(BatchedFunction):
+class _Eigh(Decomposition):
     @staticmethod
     def forward(*inputs: Any) -> Any:
-        return (_compute if is_plain(inputs[0]) else _OP)(*inputs)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.set_materialize_grads(False)
-        save(ctx, *output)
+        return _OP(*inputs)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
@@ -90,10 +73,9 @@ class _Eigh(BatchedFunction):
             return P.diagonal(dim1=-2, dim2=-1).real.clone(), matmul(V, P / gaps(values))
 
 
-# An exported graph holds the bare op, without the Function around it.
-torch.library.register_autograd(
-    "torch_isvd::full_eigh",
+_OP = as_op(
+    "full_eigh(Tensor A, bool upper, bool compute_vectors) -> (Tensor values, Tensor vectors)",
+    _compute,
+    _shapes,
     _Eigh.backward,
-    setup_context=lambda ctx, inputs, output: ctx.save_for_backward(*output),
-    lib=LIBRARY,
 )

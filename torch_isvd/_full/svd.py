@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 
 from .._linalg.differentiable import matmul
-from .._support.autograd import BatchedFunction, apply, forward_rule, one_graph_node, save
+from .._support.autograd import apply, forward_rule, one_graph_node
 from .._support.precision import full_precision
-from .._support.registration import LIBRARY, register
-from .._support.torch_private import beneath_autograd, conjugation_on, is_plain
+from .._support.torch_private import beneath_autograd
 from .._support.transforms import may_be_differentiated_in_graph
 from .checked import checked_svd
 from .common import by_columns, divisor, empty_by_columns, gaps
+from .op import Decomposition, as_op
 
 
 @one_graph_node
@@ -46,11 +46,6 @@ def _compute(A: Tensor, full_matrices: bool, compute_uv: bool) -> tuple[Tensor, 
         return by_columns(blocks[0].mH, batch), S, by_columns(blocks[1], batch)
 
 
-def _kernel(A: Tensor, full_matrices: bool, compute_uv: bool) -> tuple[Tensor, Tensor, Tensor]:
-    with conjugation_on():
-        return _compute(A, full_matrices, compute_uv)
-
-
 def _shapes(A: Tensor, full_matrices: bool, compute_uv: bool) -> tuple[Tensor, Tensor, Tensor]:
     *batch, m, n = A.shape
     k = torch.sym_min(m, n)
@@ -61,22 +56,10 @@ def _shapes(A: Tensor, full_matrices: bool, compute_uv: bool) -> tuple[Tensor, T
     return empty_by_columns(A, m, left), S, empty_by_columns(A, right, n)
 
 
-_OP = register(
-    "full_svd(Tensor A, bool full_matrices, bool compute_uv) -> (Tensor U, Tensor S, Tensor Vh)",
-    _kernel,
-    _shapes,
-)
-
-
-class _SVD(BatchedFunction):
+class _SVD(Decomposition):
     @staticmethod
     def forward(*inputs: Any) -> Any:
-        return (_compute if is_plain(inputs[0]) else _OP)(*inputs)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.set_materialize_grads(False)
-        save(ctx, *output)
+        return _OP(*inputs)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
@@ -133,10 +116,9 @@ def _first(columns: Tensor, count: int) -> Tensor:
     return columns if columns.shape[-1] == count else columns[..., :count]
 
 
-# An exported graph holds the bare op, without the Function around it.
-torch.library.register_autograd(
-    "torch_isvd::full_svd",
+_OP = as_op(
+    "full_svd(Tensor A, bool full_matrices, bool compute_uv) -> (Tensor U, Tensor S, Tensor Vh)",
+    _compute,
+    _shapes,
     _SVD.backward,
-    setup_context=lambda ctx, inputs, output: ctx.save_for_backward(*output),
-    lib=LIBRARY,
 )
