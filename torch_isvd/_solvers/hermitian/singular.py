@@ -41,10 +41,8 @@ def solve(
         narrow_lanczos(problem, options.rank), problem, options.rank, 1, call.plan.limit
     )
     if attempt is not None:
-        block, steps = (
-            gaussian_start(A, attempt.width, context),
-            torch.zeros(A.batch, dtype=torch.int64, device=A.device),
-        )
+        block = gaussian_start(A, attempt.width, context)
+        steps = torch.zeros(A.batch, dtype=torch.int64, device=A.device)
         start = StartingBlock(block, attempt.width, None)
         lanczos = _SingularLanczos(Scaled(A), start, call.goal(A), context, attempt, "magnitude")
         limits = pipeline.step_limits(call, [])

@@ -85,9 +85,8 @@ def by_lanczos(
     ordered, residuals, following, norm, converged = (
         to_device(x, A.device) for x in (*numbers, assessment.converged)
     )
-    return Eigenpairs(
-        block, ordered, residuals, following, norm, scaled.scale[:, 0], converged
-    ), steps
+    found = Eigenpairs(block, ordered, residuals, following, norm, scaled.scale[:, 0], converged)
+    return found, steps
 
 
 def _random_start(A: Scaled, attempt: Attempt, call: EigenCall) -> Tensor:
@@ -102,6 +101,5 @@ def _random_start(A: Scaled, attempt: Attempt, call: EigenCall) -> Tensor:
     brief.advance(_SHIFT_STEPS)
     shifted = Shifted(A, scores(brief.far_end(), call.which)[..., None])
     planned = plan_call(shifted, options, call.request, context)
-    return orthonormalize(make_sketcher(shifted, attempt, planned, None).average().basis, context)[
-        0
-    ]
+    average = make_sketcher(shifted, attempt, planned, None).average()
+    return orthonormalize(average.basis, context)[0]
