@@ -179,3 +179,40 @@ def without_scores(X):
 def test_errors(call, error, message):
     with pytest.raises(error, match=message):
         call(decaying(6, 8))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize(("old", "new"), [(1, 2), (3, 2), (4, 1)])
+def test_update_keeps_u_orthonormal_with_as_many_components_as_rows(old, new, dtype):
+    X = randn(old + new, 8, dtype=dtype)
+    result = update(pca(X[:old], old), rows=X[old:], rank=old + new)
+    torch.testing.assert_close(result.U.mH @ result.U, torch.eye(old + new, dtype=dtype))
+    torch.testing.assert_close(result.U * result.S @ result.Vh + result.mean, X)
+
+
+@pytest.mark.parametrize("kind", ["sparse", "product", "operator"])
+@pytest.mark.parametrize(
+    ("fitted", "given"),
+    [
+        (torch.float32, torch.complex64),
+        (torch.complex64, torch.float32),
+        (torch.float32, torch.float64),
+    ],
+)
+def test_transform_promotes_every_kind_of_rows_as_it_does_dense_ones(kind, fitted, given):
+    result, rows = pca(randn(20, 6, dtype=fitted), 3), randn(5, 6, dtype=given)
+    kinds = {
+        "sparse": rows.to_sparse(),
+        "product": Product(rows, torch.eye(6, dtype=given)),
+        "operator": as_operator(rows),
+    }
+    torch.testing.assert_close(result.transform(kinds[kind]), result.transform(rows))
+
+
+def test_transform_by_a_batch_of_results():
+    result, rows = pca(randn(2, 20, 6, dtype=torch.float64), 3), randn(5, 6, dtype=torch.float64)
+    product = Product(rows, torch.eye(6, dtype=rows.dtype))
+    torch.testing.assert_close(result.transform(product), result.transform(rows))
+    torch.testing.assert_close(result.transform(rows[0].to_sparse()), result.transform(rows[0]))
+    with pytest.raises(ValueError, match="batch shape"):
+        result.transform(rows.to_sparse())

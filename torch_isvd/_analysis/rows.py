@@ -8,6 +8,7 @@ from .._matrices.means import Means, dense_means
 from .._matrices.operator import Operator
 from .._matrices.product import Product
 from .._matrices.sparse import SAMPLED_ENTRIES, as_entries
+from .._support.checks import broadcasts_to
 from .._support.precision import doubled_dtype, working_dtype
 from .._support.transforms import traceable_precision
 
@@ -43,22 +44,32 @@ def _sparse_means(X: Tensor, dtype: torch.dtype) -> Means:
 
 
 def project(rows: Tensor | Operator, means: Means, V: Tensor) -> Tensor:
-    """`(rows - means) @ V`. The difference is formed only for dense rows."""
-    if isinstance(rows, Tensor) and rows.layout == torch.strided:
-        centered = rows - means.shift - means.rest
+    """`(rows - means) @ V`. The difference is formed only for dense rows, or a single one."""
+    if isinstance(rows, Tensor) and (rows.layout == torch.strided or rows.ndim == 1):
+        centered = rows.to_dense() - means.shift - means.rest
         return matmul(centered, V.to(centered.dtype))
     # Here two large products are subtracted, so they get twice the digits if the device has them.
-    dtype, wide = V.dtype, doubled_dtype(V.dtype, V.device) or V.dtype
+    dtype = torch.promote_types(rows.dtype, V.dtype)
+    wide = doubled_dtype(dtype, V.device) or dtype
     V = V.to(wide)
     offset = matmul(means.shift.to(wide) + means.rest.to(wide), V)
-    return (_times(rows, V.expand(*rows.shape[:-2], -1, -1).resolve_conj()) - offset).to(dtype)
+    return (_times(rows, V.resolve_conj()) - offset).to(dtype)
 
 
 def _times(rows: Tensor | Operator, V: Tensor) -> Tensor:
     if isinstance(rows, Product):
         return matmul(rows.B.to(V.dtype), matmul(rows.C.to(V.dtype), V))
+    own, shared = rows.shape[:-2], V.shape[:-2]
+    if not broadcasts_to(shared, own):
+        raise ValueError(
+            f"sparse or operator rows must have the result's batch shape {tuple(shared)}, "
+            f"got shape {tuple(rows.shape)}"
+        )
+    V = V.expand(*own, -1, -1)
     if isinstance(rows, Operator):
         with traceable_precision(V.device):
+            if V.is_complex() and not rows.dtype.is_complex:
+                return _times(rows, V.real.contiguous()) + 1j * _times(rows, V.imag.contiguous())
             return rows.matmul(V.to(rows.dtype)).to(V.dtype)
     (*matrix, row, column), values = as_entries(rows)
     projected = V.new_zeros(*rows.shape[:-1], V.shape[-1])

@@ -115,10 +115,14 @@ def _update_pca(result: PCAResult, rows: Any, rank: int | None, keep_scores: boo
         _, Vh = fix_phases(Vh, Vh)  # With no U to decide the signs, Vh does.
         return make_result(None, S, Vh, means, norm, old + new)
     top = matmul(result.U, old_part)
-    if is_shifted:  # The part of the scores that came from d belongs to old and new rows alike.
-        shared = new_part.mean(-2, keepdim=True)
-        top = top - new / (old * (old + new)) ** 0.5 * shared
-        new_part = new_part + ((old / (old + new)) ** 0.5 - 1) * shared
+    if is_shifted:
+        # The part of the scores that came from d belongs to old and new rows alike. A rotation in
+        # the plane of the two groups' constant vectors shares it out, and keeps U orthonormal.
+        cosine, sine = (old / (old + new)) ** 0.5, (new / (old + new)) ** 0.5
+        ratio = (new / old) ** 0.5
+        old_mean, new_mean = top.mean(-2, keepdim=True), new_part.mean(-2, keepdim=True)
+        top = top + ((cosine - 1) * old_mean - sine * ratio * new_mean)
+        new_part = new_part + ((cosine - 1) * new_mean + sine / ratio * old_mean)
     U, S, Vh = _result(torch.cat([top, new_part], dim=-2), S, Vh)
     return make_result(U, S, Vh, means, norm, old + new)
 
