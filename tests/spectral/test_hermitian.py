@@ -152,3 +152,14 @@ def test_errors_and_warnings():
     powers.append(3)
     with pytest.raises(RuntimeError, match="bind its variables"):
         torch.autograd.grad(result.sum(), A, create_graph=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_steep_function_gets_its_eigenpairs_from_double_precision(dtype):
+    Q = torch.linalg.qr(randn(40, 40, dtype=dtype)).Q
+    A = (Q * torch.logspace(0, -5.5, 40)) @ Q.mH
+    A = ((A + A.mH) / 2).to(torch.complex64 if dtype.is_complex else torch.float32)
+    values, V = torch.linalg.eigh(A.to(dtype))
+    result = spectral_map(A, 40, torch.rsqrt, hermitian=True)
+    assert result.dtype == A.dtype
+    assert relative_error(result.to(dtype), (V * values.rsqrt()) @ V.mH) < 1e-5
