@@ -5,7 +5,7 @@ from unittest import mock
 
 import torch
 
-from torch_isvd._kernels import launching
+from torch_isvd._kernels import cuts, launching
 from torch_isvd._kernels.programs import Program
 from torch_isvd._planning import plan
 from torch_isvd._planning.attempt import Start
@@ -19,6 +19,13 @@ BACKENDS = [backend.value for backend in devices.Backend]
 def backend(name):
     """As if `TORCH_ISVD_BACKEND` had been `name`."""
     return mock.patch.object(devices, "CHOICE", devices.Backend(name))
+
+
+def threads(count):
+    """Work is cut for this many threads however small it is, unless a program is being recorded."""
+    return mock.patch.object(
+        cuts, "threads_for", lambda _: 1 if cuts.THIS_THREAD.keeps_whole else count
+    )
 
 
 def _wide(candidates):

@@ -1,5 +1,9 @@
 import os
 
+# Some tests start more threads than there are cores, and those must not spin. OpenMP reads this
+# when PyTorch is imported.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+
 import pytest
 import torch
 from hypothesis import settings

@@ -2,7 +2,8 @@ from unittest import mock
 
 import pytest
 
-from torch_isvd._kernels import cuts, library
+from testkit.routes import threads
+from torch_isvd._kernels import library
 
 
 @pytest.fixture(params=[64, 32, 16], ids="{}-byte vectors".format, scope="class")
@@ -18,7 +19,7 @@ def instruction_set(request):
             pytest.skip("this processor has no such vectors")
         with (
             mock.patch.object(library, "load", return_value=chosen),
-            mock.patch.object(cuts, "threads_for", return_value=3),
+            threads(3),
         ):
             yield
     finally:

@@ -75,8 +75,11 @@ def test_split_products(batch, width, rows, columns, scale, layout, block_layout
     block = block_layout(mean + randn(batch, width, rows, dtype=A.dtype, seed=1))
     found = calls.multiply_twice(block, A, torch.full((batch, 1, 1), scale), is_split=True)
     unit, block = A.double() / scale, block.double()
-    # The judge allows for an error of SPLIT_ROUNDING times the norms.
-    norms = torch.linalg.matrix_norm(unit, 2)[:, None] ** 2 * block.norm(dim=2)
+    # The stopping rule allows for an error of SPLIT_ROUNDING times the norms.
+    x = randn(batch, 1, rows, seed=2)
+    for _ in range(8):  # Power steps give a lower bound on the squared norm, with no slow SVD.
+        x = x / x.norm(dim=2, keepdim=True) @ unit @ unit.mT
+    norms = x.norm(dim=2) * block.norm(dim=2)
     assert ((found - block @ unit @ unit.mT).norm(dim=2) <= calls.SPLIT_ROUNDING * norms).all()
 
 

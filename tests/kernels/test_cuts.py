@@ -10,16 +10,13 @@ import torch
 
 from testkit.matrices import decaying, randn
 from testkit.memory import peak_bytes
+from testkit.routes import threads
 from torch_isvd import isvd
 from torch_isvd._kernels import calls, cuts, library
 from torch_isvd._kernels.library import Kernel
 
 pytestmark = pytest.mark.skipif(library.load() is None, reason="the kernels were not compiled")
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-
-
-def threads(count):
-    return mock.patch.object(cuts, "threads_for", return_value=count)
 
 
 def assert_near(found, exact):
@@ -86,7 +83,7 @@ def test_a_team_that_is_smaller_than_asked_gives_the_same_bits(limit, capsys):
 
 def test_max_memory_limits_the_partial_results():
     A = decaying(300, 20_000, dtype=torch.float32)
-    with threads(16):
+    with mock.patch.object(torch, "get_num_threads", return_value=16):
         free = peak_bytes(lambda: isvd(A, 40))
         limit = 5 * 10**6
         assert peak_bytes(lambda: isvd(A, 8, max_memory=limit)) <= limit < free

@@ -13,11 +13,13 @@ from torch_isvd._linalg.context import Context
 from torch_isvd._matrices.dense import Dense
 from torch_isvd._planning import plan as planning
 from torch_isvd._planning.attempt import Decay, Route
-from torch_isvd._planning.costs import ACCELERATOR, CPU, CPU_WITH_KERNELS
+from torch_isvd._planning.costs import ACCELERATOR, CPU, cpu_profile
 from torch_isvd._planning.options import Options
 from torch_isvd._planning.plan import make_plan
 from torch_isvd._planning.problem import Access, Problem
 from torch_isvd._planning.spectrum import probe_spectrum
+
+CPU_WITH_KERNELS = cpu_profile(32, is_quick=False, is_wide=False)
 
 
 def plan(shape, rank, profile=CPU_WITH_KERNELS, access=Access.ENTRIES, limit=2**40, **options):
