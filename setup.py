@@ -7,6 +7,7 @@ import os
 import runpy
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from glob import glob
 from pathlib import Path
 
@@ -19,6 +20,17 @@ FAILURE_NOTE = "build_failure.txt"  # _kernels/loading.py reads it.
 ERROR_LINES = 5  # Of a compiler's output, the first errors say the most.
 # The loops are vectorised by hand, and the compiler's own attempts slow down the short ones.
 FLAGS = ["-std=gnu11", "-O3", "-g0", "-fno-tree-vectorize", "-ffp-contract=fast", "-fno-math-errno"]
+
+
+def in_parallel(compile_files):
+    """setuptools compiles an extension's files one after another, which takes minutes here."""
+
+    def compile_each(sources, **options):
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            objects = pool.map(lambda source: compile_files([source], **options), sources)
+            return [name for names in objects for name in names]
+
+    return compile_each
 
 
 class BuildKernels(build_ext):
@@ -45,6 +57,7 @@ class BuildKernels(build_ext):
             self.failure = f"no C compiler was found ({command}); install GCC or Clang"
         else:
             try:
+                self.compiler.compile = in_parallel(self.compiler.compile)
                 super().build_extension(ext)
             except (BaseError, CCompilerError) as error:
                 self.failure = f"the compiler failed: {self.compiler_errors(ext) or error}"
