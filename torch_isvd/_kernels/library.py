@@ -19,6 +19,7 @@ __all__ = [
     "serves",
     "takes",
     "takes_any",
+    "vector_bytes",
 ]
 
 _DTYPES = (torch.float32, torch.float64)
@@ -91,11 +92,16 @@ def describe() -> str:
     return f"compiled kernels ({instructions})"
 
 
-def lanes(dtype: torch.dtype) -> int:
-    """How many numbers a vector register holds."""
+def vector_bytes() -> int:
+    """The size of the vector registers that the kernels use."""
     library = load()
     assert library is not None
-    return library.vector_bytes // dtype.itemsize
+    return library.vector_bytes
+
+
+def lanes(dtype: torch.dtype) -> int:
+    """How many numbers a vector register holds."""
+    return vector_bytes() // dtype.itemsize
 
 
 def has_tiles() -> bool:

@@ -1,16 +1,19 @@
 """How many seconds the parts of a decomposition take. Only their ratios decide anything.
 
-The CPU's figures are fitted by `python -m benchmarks.costs`, on two cores of an AMD Zen 3 and, for
-AVX-512, of an Intel Xeon. The accelerator's are not measured: they are the orders of magnitude of a
+The CPU's figures are fitted by `python -m benchmarks.costs`, on an AMD Zen 3 and, for AVX-512 and
+for a quick BLAS, on an Intel Xeon. The accelerator's are not measured: they are the orders of magnitude of a
 consumer card, where time goes to launches and to waits for the host.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import torch
 
 from .._kernels import library
-from .._support import devices
+from .._support import devices, processor
+
+FITTED_THREADS = 2
 
 
 class Factorization(NamedTuple):
@@ -55,6 +58,8 @@ class Profile(NamedTuple):
     """Of matrices up to 32 x 32, where those go in one call and larger ones do not."""
     looped_eigh: float = 0.0
     """What each matrix adds where `eigh` takes those past 32 x 32 one at a time."""
+    threads: int = FITTED_THREADS
+    """How many share the work. The times above are for `FITTED_THREADS`."""
 
 
 CPU = Profile(
@@ -68,33 +73,40 @@ CPU = Profile(
     eigh=Factorization(8e-7, 5e-8, 5e-11),
     svd=Factorization(1.4e-6, 1.3e-7, 7e-11),
 )
-CPU_WITH_KERNELS = CPU._replace(
-    flop=6.3e-12,
-    complex=4,
-    reading=5,
-    each_block=2e-6,
-    has_jacobi=True,
-    eigh_kernel=Factorization(1e-6, 2e-9, 1e-11, 6e-11),
-    batch_eigh_kernel=Factorization(1e-8, 1e-9, 5e-12, 1e-10),
-)
-# The same two with AVX-512.
-WIDE_CPU = CPU._replace(
-    flop=3.8e-12,
-    block_flop=1.1e-11,
-    eigh=Factorization(7e-7, 4.6e-8, 1e-11),
-    svd=Factorization(1.4e-6, 9e-8, 3e-11),
-)
-WIDE_CPU_WITH_KERNELS = WIDE_CPU._replace(
-    flop=3.6e-12,
-    complex=4,
-    reading=5,
-    each_block=2e-6,
-    double=2.1,
-    eigh_kernel=Factorization(1e-6, 2.4e-9, 7e-12, 6.4e-11),
-    batch_eigh_kernel=Factorization(1e-8, 9e-10, 2.2e-12, 9e-11),
-    split_flop=1.6e-12,
-    has_jacobi=True,
-)
+"""PyTorch alone, with a BLAS that does not use the whole processor."""
+
+# What changes with a BLAS that does, and what changes further if the processor has AVX-512.
+_QUICK_BLAS: dict[str, Any] = {
+    "eigh": Factorization(7e-7, 4.6e-8, 1e-11),
+    "svd": Factorization(1.4e-6, 9e-8, 3e-11),
+}
+_WIDE_BLAS: dict[str, Any] = {"flop": 3.8e-12, "block_flop": 1.1e-11}
+
+# What changes with the kernels, by the bytes in their vectors.
+_ANY_KERNELS = {"complex": 4, "reading": 5, "each_block": 2e-6, "has_jacobi": True}
+_KERNELS: dict[int, dict[str, Any]] = {
+    16: {  # Large products go to the BLAS, and so keep its figures.
+        **_ANY_KERNELS,
+        "reading": CPU.reading,
+        "eigh_kernel": Factorization(1e-6, 3e-9, 2e-11, 1.2e-10),
+        "batch_eigh_kernel": Factorization(1e-8, 2e-9, 1e-11, 2e-10),
+    },
+    32: {
+        **_ANY_KERNELS,
+        "flop": 6.3e-12,
+        "eigh_kernel": Factorization(1e-6, 2e-9, 1e-11, 6e-11),
+        "batch_eigh_kernel": Factorization(1e-8, 1e-9, 5e-12, 1e-10),
+    },
+    64: {
+        **_ANY_KERNELS,
+        "flop": 3.6e-12,
+        "block_flop": 1.1e-11,
+        "double": 2.1,
+        "eigh_kernel": Factorization(1e-6, 2.4e-9, 7e-12, 6.4e-11),
+        "batch_eigh_kernel": Factorization(1e-8, 9e-10, 2.2e-12, 9e-11),
+        "split_flop": 1.6e-12,
+    },
+}
 ACCELERATOR = Profile(
     True,
     operation=1e-5,
@@ -111,12 +123,22 @@ ACCELERATOR = Profile(
 )
 
 
-_IS_WIDE = torch.backends.cpu.get_cpu_capability() == "AVX512"
+@functools.cache
+def cpu_profile(
+    vector_bytes: int | None, threads: int = FITTED_THREADS, *, is_quick: bool, is_wide: bool
+) -> Profile:
+    """`vector_bytes` are those of the kernels, or `None` without them. The flags are the BLAS's."""
+    blas = (_QUICK_BLAS | (_WIDE_BLAS if is_wide else {})) if is_quick else {}
+    kernels = {} if vector_bytes is None else _KERNELS[vector_bytes]
+    return CPU._replace(**blas | kernels, threads=threads)
 
 
 def profile_for(dtype: torch.dtype, device: torch.device) -> Profile:
     if devices.is_accelerator(device):
         return ACCELERATOR
-    if library.serves(dtype, device):
-        return WIDE_CPU_WITH_KERNELS if _IS_WIDE else CPU_WITH_KERNELS
-    return WIDE_CPU if _IS_WIDE else CPU
+    return cpu_profile(
+        library.vector_bytes() if library.serves(dtype, device) else None,
+        torch.get_num_threads(),
+        is_quick=processor.has_quick_blas(),
+        is_wide=processor.has_wide_vectors(),
+    )

@@ -13,7 +13,7 @@ from .._linalg.small import jacobi_pays, kernel_pays
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense
 from .._support.precision import doubled_dtype, working_dtype
-from .costs import Profile, profile_for
+from .costs import FITTED_THREADS, Profile, profile_for
 
 
 class Access(enum.Enum):
@@ -32,6 +32,12 @@ _CACHED_BYTES = 2**23  # A larger matrix comes from main memory at each step.
 _UNCACHED_READING = 14
 _SPLIT_READING = 36  # Splitting A's entries takes as long as this many rows.
 _SPARSE_READING = 2  # A sparse product's time follows its width, even when that is small.
+
+# The least that is worth a thread of its own: of a product's flops, of the columns that its kernel
+# cuts, and of the rows of one factorization. These follow `_kernels/cuts.py`.
+_FLOPS_PER_THREAD = 2**20
+_COLUMNS_PER_THREAD = 256
+_ROWS_PER_THREAD = 192
 
 # How many ops the parts take, counted on the plan of a typical call.
 _STEP_OPS = 70
@@ -59,6 +65,15 @@ class Problem(NamedTuple):
         precision = self.profile.double if self.dtype.to_real() == torch.float64 else 1
         return self.batch * precision * (self.profile.complex if self.dtype.is_complex else 1)
 
+    def _shared(self, parts: float) -> float:
+        """`_weight`, scaled from the fitted threads to ours, for work of at most so many parts."""
+        parts = max(parts, 1)
+        return self._weight * min(FITTED_THREADS, parts) / min(self.profile.threads, parts)
+
+    def _product_weight(self, flops: float) -> float:
+        slices = max(self.columns / _COLUMNS_PER_THREAD, FITTED_THREADS)
+        return self._shared(self.batch * min(flops / _FLOPS_PER_THREAD, slices))
+
     def uses_eigh_kernel(self, side: int, count: int) -> bool:
         return self.profile.eigh_kernel is not None and kernel_pays(self.batch, side, count)
 
@@ -79,7 +94,7 @@ class Problem(NamedTuple):
         elif self.rows * self.columns * self.dtype.itemsize > _CACHED_BYTES:
             reading = max(reading, _UNCACHED_READING)
         flops = 2 * self.rows * self.columns * (width + reading)
-        return self._weight * flops * self.profile.flop
+        return self._product_weight(flops) * flops * self.profile.flop
 
     @property
     def can_split(self) -> bool:
@@ -95,20 +110,24 @@ class Problem(NamedTuple):
     def split_product(self, width: int) -> float:
         flop = self.profile.split_flop or self.profile.flop
         reading = _SPLIT_READING / (2 if self.dtype.is_complex else 1)  # Each row is two real ones.
-        return self._weight * 2 * self.rows * self.columns * (width + reading) * flop
+        flops = 2 * self.rows * self.columns * (width + reading)
+        return self._product_weight(flops) * flops * flop
 
     def eigh(self, side: int, count: int) -> float:
-        kernel = self.profile.eigh_kernel
+        kernel, parts = self.profile.eigh_kernel, max(side / _ROWS_PER_THREAD, 1)
         if kernel is None or not self.uses_eigh_kernel(side, count):
             looped = self.profile.looped_eigh * (side > _BATCHED_EIGH_SIDE) * self.batch
-            return self._weight * self.profile.eigh.seconds(side, count) + looped
+            return self._shared(parts) * self.profile.eigh.seconds(side, count) + looped
         if calls.eigh_kernel(self.batch, side, self.dtype) is not Kernel.EIGH:
-            return self._weight * (self.profile.batch_eigh_kernel or kernel).seconds(side, count)
-        alone = 2 if self.batch == 1 else 1  # The kernel gives each matrix one thread.
-        return alone * self._weight * kernel.seconds(side, count)
+            weight = self._shared(self.batch / library.lanes(self.dtype.to_real()))
+            return weight * (self.profile.batch_eigh_kernel or kernel).seconds(side, count)
+        # The fit is of whole matrices on each thread. A lone one uses threads only if it is large.
+        alone = 2 if self.batch == 1 else 1
+        return alone * self._shared(self.batch * parts) * kernel.seconds(side, count)
 
     def blocks(self, flops: float) -> float:
-        return self._weight * (self.profile.each_block + flops * self.profile.block_flop)
+        weight = self._shared(self.batch * max(flops / _FLOPS_PER_THREAD, 1))
+        return weight * (self.profile.each_block + flops * self.profile.block_flop)
 
     def step(self, width: int, size: int, *, is_low_precision: bool = False) -> float:
         """A product with G, and keeping its result orthogonal to a basis of `size` rows."""
@@ -121,8 +140,8 @@ class Problem(NamedTuple):
         return self.eigh(size, count) + _CHECK_OPS * self.profile.operation
 
     def extraction(self, rank: int) -> float:
-        normalizing = 3 * rank * rank * self.columns * self.profile.block_flop
-        return self.product(rank) + self._weight * normalizing
+        flops = 3 * rank * rank * self.columns  # Normalising the right vectors.
+        return self.product(rank) + self._product_weight(flops) * flops * self.profile.block_flop
 
     def gram_route(self, rank: int) -> float:
         # One triangle, or tiles that cover about two thirds of the square.
@@ -135,7 +154,8 @@ class Problem(NamedTuple):
             each = self.profile.batched_svd.seconds(self.columns, self.rows)
             return self._weight * each + _SVD_OPS * self.profile.operation
         reduction = 12 * self.product(self.rows) * (1 - self.rows / self.columns)  # A QR first.
-        square = self._weight * self.profile.svd.seconds(self.rows, self.rows)
+        weight = self._shared(self.rows / _ROWS_PER_THREAD)
+        square = weight * self.profile.svd.seconds(self.rows, self.rows)
         ops = _SVD_OPS if self.columns <= CLEAN_SVD_SIDE else _SVD_OPS + _DIRECT_OPS
         return reduction + square + self.extraction(rank) + ops * self.profile.operation
 
