@@ -23,9 +23,11 @@ def backend(name):
 
 def threads(count):
     """Work is cut for this many threads however small it is, unless a program is being recorded."""
-    return mock.patch.object(
-        cuts, "threads_for", lambda _: 1 if cuts.THIS_THREAD.keeps_whole else count
-    )
+
+    def threads_for(work):
+        return 1 if cuts.THIS_THREAD.keeps_whole else count
+
+    return mock.patch.object(cuts, "threads_for", threads_for)
 
 
 def _wide(candidates):

@@ -19,7 +19,6 @@ from torch_isvd._op.schemas import ExtraInputs, flattened
 from torch_isvd._planning.options import Options, Request
 from torch_isvd.nn import ISVD, LowRankProjection
 
-
 ONE_OP = [{"compiled_svd"}, {"truncated_svd"}]  # The second takes a seed or a warm start too.
 
 

@@ -27,6 +27,7 @@ RESULTS = {
     "SMALL_SVD": (0, 1, 2),
     "GRAM_VALUES": (0, 1, 2, 3),
     "TRIDIAGONALIZE": (1,),
+    "LANCZOS_STEP": (0, 1, 2),
     "CHECK_SOLUTION": (),
     **dict.fromkeys(
         ["SOLVE_SHIFTED", "HERMITIAN_SOLVE_SHIFTED", "SOLVE_DISCARDED", "SMALL_SOLVE_DISCARDED"],

@@ -99,6 +99,26 @@ def orthonormalize(block: Tensor, *, overwrite: bool = False) -> tuple[Tensor, T
     return basis, factor
 
 
+def lanczos_step(
+    product: Tensor, basis: Tensor, core: Tensor, first: int, least_kept: float
+) -> tuple[Tensor, Tensor | None]:
+    """The remainder and the next block, as `LanczosArguments` in c/job.h explains them.
+
+    `core` is filled in place. There is no next block if a row of it depends on the basis.
+    """
+    (batch, width, length), size = product.shape, basis.shape[1]
+    fits = basis.shape == (batch, size, length) and core.shape == (batch, size, size)
+    is_plain = all(x.stride(2) == 1 and not x.is_conj() for x in (basis, core))
+    require(
+        fits and is_plain and 0 <= first <= size - width and size + width <= length, product, basis
+    )
+    following, remainder = product.new_empty(product.shape), product.new_empty(product.shape)
+    operands = following, remainder, core, _by_rows(product), basis
+    work, scalars = 4 * product.numel() * size, (product.is_complex(), first, least_kept)
+    succeeded = run(Kernel.LANCZOS_STEP, *operands, batch=batch, work=work, scalars=scalars)
+    return remainder, following if succeeded else None
+
+
 def fix_signs(Uh: Tensor, Vh: Tensor) -> tuple[Tensor, Tensor]:
     """Contiguous `U, Vh` with the largest entry of each column of U positive. Overwrites both."""
     batch, rank, rows = Uh.shape

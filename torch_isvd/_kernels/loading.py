@@ -51,6 +51,7 @@ class Kernel(enum.IntEnum):
     CHECK_TRIPLETS = enum.auto()
     CHECK_PRODUCT = enum.auto()
     CHECK_SOLUTION = enum.auto()
+    LANCZOS_STEP = enum.auto()
 
 
 class Library:

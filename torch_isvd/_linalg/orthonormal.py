@@ -30,6 +30,7 @@ _MAX_PROJECTIONS = 4  # Two are the rule; one more follows each time that a row 
 # Gram-Schmidt takes a row at a time on one thread, so it wins while the block stays in the cache.
 _KERNEL_ENTRIES = 2**17
 _KERNEL_WORK = 2**23
+_STEP_WORK = 2**22  # Past this, sharing a projection among threads saves more than one call does.
 ROW_BY_ROW = 48
 """More rows that are nearly orthogonal already are quicker through their Gram matrix."""
 
@@ -117,6 +118,15 @@ def extend(block: Tensor, basis: Tensor, context: Context, least_kept: float = K
             break
         block = context.perturbed(block, (kept < ROUGH).to(kept.dtype))
     return block
+
+
+def suits_step_kernel(block: Tensor, basis: Tensor) -> bool:
+    """Whether `calls.lanczos_step` should take this block, and find the one that follows it."""
+    (batch, width, length), size = block.shape, basis.shape[1]
+    work = width * size * length * (4 if block.is_complex() else 1)
+    is_small = work <= _STEP_WORK or batch >= torch.get_num_threads()
+    has_room = size + width <= length and width <= ROW_BY_ROW
+    return is_small and has_room and _suits_kernel(block) and library.takes_any(block, basis)
 
 
 def _suits_kernel(block: Tensor) -> bool:

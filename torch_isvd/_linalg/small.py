@@ -29,8 +29,8 @@ _NoConvergence: type[Exception] = torch.linalg.LinAlgError  # type: ignore[attr-
 _MAX_EIGH_BATCH = 16384  # cuSOLVER's batched eigh fails above about 32,000 matrices.
 # The kernel beats LAPACK up to the first side in any case, and up to the second unless most of the
 # vectors of one matrix are wanted.
-_KERNEL_SIDES = (512, 2560)
-_KERNEL_SHARE = 0.4
+_KERNEL_SIDES = (512, 8192)
+_KERNEL_SHARE = 0.5
 _LONE_JACOBI_SIDE = 12  # Past this, LAPACK is quicker on a batch of fewer than the next.
 _JACOBI_BATCH = 4
 _LEAST_PIVOT = 1e-3  # Of its row's entry. The pole then adds at most 30 rounding errors.

@@ -19,6 +19,7 @@ _WIDE_DEPTH = (
 )
 _SUBSPACE_SIDE = 128  # Up to here, fixed work would spend most of its time in Lanczos's `eigh`.
 _VECTOR_STEPS = 1.6  # Vectors take about this many times the steps that values do.
+_EARLY_STEPS = 2  # A slowly falling spectrum rarely passes more steps than this before expected.
 _SOLVER_STEPS = 10  # Of the derivative's solve, counted as if all its rows stayed active.
 _SEARCH_STEPS = (3, 8, 24)  # Beside a warm start: the fewest, those expected, and the most.
 
@@ -117,7 +118,8 @@ class Candidates(NamedTuple):
         # It converges by the gap to the end of the block, so that is wider than for Lanczos.
         width = self._width(4 * math.ceil((rank + max(4, rank / 2)) / 4) - rank)
         step, check = problem.step(width, 0), problem.check(width, width)
-        cost = (steps + 1.5) * step + (1 + (steps > 2)) * check + problem.extraction(rank)
+        cost = problem.start(width) + steps * step + (1 + (steps > 2)) * check
+        cost += problem.extraction(rank)
         first = 2 if steps <= 2 else 4
         return Attempt(Route.SUBSPACE, cost, Start.COLD, width, width, steps, first, step, check)
 
@@ -155,17 +157,22 @@ class Candidates(NamedTuple):
         )
         keeps_images &= self.options.max_memory is None and not problem.profile.is_accelerator
         extraction = problem.extraction(rank) * (0.5 if keeps_images else 1)
-        cost = (steps + 1.5) * step + (1 + (steps > 2)) * check + extraction  # With the sketches.
+        cost = problem.start(width) + steps * step + (1 + (steps > 2)) * check + extraction
         if self.is_precise and self.options.tol is None and problem.profile.eigh_kernel is None:
             # After LAPACK's direct route the derivative is nearly free; after this one it is not.
             cost += min(_SOLVER_STEPS * problem.solver_step(rank), problem.gram_route(rank))
-        first = (
-            math.ceil(rank / width) + 1
-        )  # The earliest that a quickly falling spectrum can pass.
-        sizes = (width, capacity, steps, first)
+        sizes = (width, capacity, steps, self._first_steps(width, steps, check / step))
         return Attempt(
             Route.LANCZOS, cost, Start.COLD, *sizes, step, check, keeps_images, is_low_precision
         )
+
+    def _first_steps(self, width: int, steps: int, check_in_steps: float) -> int:
+        """The earliest that a quickly falling spectrum can pass; later if looking costs more."""
+        earliest = math.ceil(self.options.rank / width) + 1
+        if self.may_grow:
+            return earliest
+        wait = steps - _EARLY_STEPS if self.guess.is_shallow else 0  # A probe saw a slow fall.
+        return max(earliest, min(earliest + int(check_in_steps), steps - 1), wait)
 
     def _with_precision(self, steps: float) -> int:
         return math.ceil(steps * (_VECTOR_STEPS if self.is_precise else 1))

@@ -145,7 +145,7 @@ def _wants_probe(candidates: Candidates, first: Attempt) -> bool:
     if not is_open or problem.profile.is_accelerator or problem.rows < _PROBE_SIDE:
         return False
     few = problem._replace(batch=min(problem.batch, PROBE_MATRICES))
-    if few.step(PROBE_WIDTH, 0) / 2 > _PROBE_SHARE * first.cost:
+    if few.probe(PROBE_WIDTH) > _PROBE_SHARE * first.cost:
         return False
 
     def kind(attempt: Attempt) -> tuple[Route, bool, bool]:

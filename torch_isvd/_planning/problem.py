@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._kernels import calls, library
 from .._kernels.library import Kernel
+from .._linalg.orthonormal import ROW_BY_ROW
 from .._linalg.small import jacobi_pays, kernel_pays
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense
@@ -41,6 +42,8 @@ _ROWS_PER_THREAD = 192
 
 # How many ops the parts take, counted on the plan of a typical call.
 _STEP_OPS = 70
+_KERNEL_STEP_OPS = 20  # Where one kernel does all of a Lanczos step but its product.
+_PROBE_OPS = 100
 _CHECK_OPS = 120
 _DIRECT_OPS = 50
 _SVD_OPS = 30
@@ -129,11 +132,22 @@ class Problem(NamedTuple):
         weight = self._shared(self.batch * max(flops / _FLOPS_PER_THREAD, 1))
         return weight * (self.profile.each_block + flops * self.profile.block_flop)
 
+    def probe(self, width: int) -> float:
+        """One orthonormalised sketch, and reading the spectrum's trend from it."""
+        upkeep = self.blocks(4 * width * width * self.rows)
+        return self.product(width) + upkeep + _PROBE_OPS * self.profile.operation
+
     def step(self, width: int, size: int, *, is_low_precision: bool = False) -> float:
         """A product with G, and keeping its result orthogonal to a basis of `size` rows."""
         upkeep = self.blocks(8 * width * (width + size) * self.rows)
         product = self.split_product(width) if is_low_precision else self.product(width)
-        return 2 * product + upkeep + _STEP_OPS * self.profile.operation
+        is_fused = self.profile.eigh_kernel is not None and size > 0 and width <= ROW_BY_ROW
+        ops = _KERNEL_STEP_OPS if is_fused else _STEP_OPS
+        return 2 * product + upkeep + ops * self.profile.operation
+
+    def start(self, width: int) -> float:
+        """Drawing two sketches, and averaging them."""
+        return 1.5 * self.step(width, 0)
 
     def check(self, size: int, count: int) -> float:
         """Finding `count` Ritz pairs in a basis of `size` rows, and judging them."""

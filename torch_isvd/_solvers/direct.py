@@ -1,5 +1,6 @@
 """The direct solvers: the whole short side is factored, with no sketch and no iteration."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 
@@ -8,8 +9,8 @@ from torch import Tensor
 
 from .._kernels import library
 from .._kernels.programs import Layout
-from .._linalg.arrays import Array, ignoring_nan, limits, to_host
-from .._linalg.blocks import eps, magnitude, slices, tiny
+from .._linalg.arrays import Array, ignoring_nan, limits, to_device, to_host
+from .._linalg.blocks import eps, magnitude, row_norms, slices, tiny
 from .._linalg.products import SKINNY_SUM, is_skinny
 from .._linalg.small import Eigenproblem, svd, svd_in_double
 from .._matrices.base import Matrix, Scaled
@@ -20,8 +21,14 @@ from .._planning.memory import working_bytes
 from .._planning.problem import CLEAN_SVD_SIDE
 from .._support.precision import doubled_dtype
 from .accuracy.check import Evidence
-from .accuracy.goal import Goal
-from .accuracy.rounding import GRAM_NOISE, resolves_with_cut, smallest_square, svd_resolves_cut
+from .accuracy.goal import ROUNDING, Goal
+from .accuracy.rounding import (
+    GRAM_NOISE,
+    resolves,
+    resolves_with_cut,
+    smallest_square,
+    svd_resolves_cut,
+)
 from .call import PlannedCall
 from .finish import finish, from_image
 from .programs import direct_program, run_program
@@ -105,10 +112,12 @@ class _ByGram(DirectSolver):
             count, 0 if call.request.keeps_tail else count - rank
         )
         resolved, least_share = None, 0.0
+        # At full rank only rounding is allowed, and a bound on it would fail most matrices.
+        is_measured = rank == A.rows and not self._is_doubled
         if not self._is_doubled:
             leading = squares[:, : rank + 1]
             leading = to_host([leading])[0] if context.reads_are_cheap else leading
-            resolved, least_share = _is_resolved(leading, self._errors, call.goal(A))
+            resolved, least_share = _is_resolved(leading, self._errors, call.goal(A), is_measured)
             if may_give_up and context.reads_are_cheap and not resolved.any():
                 return None
         values, vectors = self._roots(squares), vectors.to(A.dtype)
@@ -117,6 +126,12 @@ class _ByGram(DirectSolver):
             triplets = _from_left_vectors(A, Uh, S[:, :1], call)
         elif self._errors < _CLEAN_ERRORS * least_share:  # G's errors are small beside each value.
             triplets = Triplets(Uh, S, A.left(Uh / S[..., None]))
+        elif is_measured:
+            image = A.left(Uh)
+            triplets = from_image(Uh, image.clone(), context)
+            lost = row_norms(image.addcmul_(triplets.S[..., None], triplets.Vh, value=-1))
+            is_exact = lost.amax(1) <= ROUNDING * eps(S) * S[:, 0]
+            resolved = to_device(resolved, A.device) & is_exact
         else:
             triplets = from_image(Uh, A.left(Uh), context)
         evidence = Evidence(resolved, values[:, : rank + 1], self._roots(self._trace))
@@ -179,7 +194,9 @@ def _from_left_vectors(A: Dense, Uh: Tensor, top: Tensor, call: PlannedCall) -> 
 
 
 @ignoring_nan
-def _is_resolved(squares: Array, errors: float, goal: Goal) -> tuple[Array, float]:
+def _is_resolved(
+    squares: Array, errors: float, goal: Goal, is_measured: bool
+) -> tuple[Array, float]:
     """Whether the squares are in range, and the smallest clear of `errors` rounding errors.
 
     Also the least share that any has of its matrix's first, or 0 if that cannot be read.
@@ -187,7 +204,9 @@ def _is_resolved(squares: Array, errors: float, goal: Goal) -> tuple[Array, floa
     rounding, smallest = limits(squares)
     least = smallest_square(smallest)
     top = squares[:, :1]
-    resolved = resolves_with_cut(squares, (top * (errors * rounding)).clip(min=least), goal)
+    noise = (top * (errors * rounding)).clip(min=least)
+    rule = functools.partial(resolves, is_measured=True) if is_measured else resolves_with_cut
+    resolved = rule(squares, noise, goal)
     resolved &= (top[:, 0] < 1 / least) & (top[:, 0] > least)
     is_known = not isinstance(squares, Tensor) and resolved.all()
     return resolved, float((squares[:, -1:] / top).min()) if is_known else 0.0

@@ -81,22 +81,51 @@ static void iterate_groups(const Reduction *q, View vectors, Index part, Index p
     }
 }
 
+/* Gram-Schmidt on rows that are mostly orthogonal already. Each block of them is projected as a
+ * whole, and then row by row only if that took much from it. `room` holds a block's weights. */
+static int orthonormalize_vectors(View vectors, real *room, real *spare) {
+    int status = 0;
+    for (Index start = 0; start < vectors.rows; start += VECTOR_BLOCK) {
+        View block = rows_of(vectors, start, VECTOR_BLOCK);
+        View factor = packed(room, block.rows, block.rows);
+        orthonormalize_rows(block, factor, spare);
+        if (start == 0) {
+            continue;
+        }
+        status |= project(operand_of(block), operand_of(packed(room, block.rows, start)),
+                          operand_of(block), operand_of(rows_of(vectors, 0, start)), 1);
+        orthonormalize_rows(block, factor, spare);
+        int is_kept = 1;
+        for (Index r = 0; r < block.rows; r++) {
+            is_kept &= 2 * ENTRY(factor, r, r) * ENTRY(factor, r, r) > 1;
+        }
+        for (Index r = start; r < start + block.rows && !is_kept; r++) {
+            orthonormalize_or_replace(&ENTRY(vectors, r, 0), rows_of(vectors, 0, r), room, spare);
+        }
+    }
+    return status;
+}
+
 /* After the first round, iterates until the rows are orthonormal eigenvectors of T. If that fails,
  * they become NaN and SOME_FAILED is returned. */
 static int converge(const Reduction *q, View vectors) {
     int is_clustered = has_cluster(q, vectors.rows);
-    View dropped = {q->work, vectors.rows, vectors.rows, 0, 1};
-    for (int round = 0; round < MAX_ROUNDS; round++) {
+    real *room = allocate(VECTOR_BLOCK * vectors.rows);
+    int status = room ? SOME_FAILED : OUT_OF_MEMORY;
+    for (int round = 0; round < MAX_ROUNDS && status == SOME_FAILED; round++) {
         if (round > 0) {
             iterate_groups(q, vectors, 0, 1);
         }
-        orthonormalize_rows(vectors, dropped, q->work);
+        status |= orthonormalize_vectors(vectors, room, q->work);
         if ((round > 0 || !is_clustered) && are_eigenvectors(q, vectors)) {
-            return 0;
+            status &= ~SOME_FAILED;
         }
     }
-    copy(vectors, vectors, NAN);
-    return SOME_FAILED;
+    if (status) {
+        copy(vectors, vectors, NAN);
+    }
+    free(room);
+    return status;
 }
 
 /* Turns eigenvectors of T into those of the matrix. */

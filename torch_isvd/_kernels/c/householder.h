@@ -233,25 +233,35 @@ static void reduce(Reduction *q, View a) {
     reduce_rows(q, q->side - 1, q->work + 2 * q->padded);
 }
 
-/* z = Q z, or Qᵀ z if `inverse`. Without reflectors, Q is the identity. */
+/* Reflects z by `first` and then by `second`, in two passes over `length` entries. */
+INLINE void reflect_twice(real *first, real *second, Index length, vec *z) {
+    vec sums[2][4] = {{{0}}};
+    Index i = 0;
+    for (; i + 4 <= length; i += 4) {
+        for (int j = 0; j < 4; j++) {
+            sums[0][j] += first[i + j] * z[i + j];
+            sums[1][j] += second[i + j] * z[i + j];
+        }
+    }
+    for (; i < length; i++) {
+        sums[0][0] += first[i] * z[i];
+        sums[1][0] += second[i] * z[i];
+    }
+    vec along = (sums[0][0] + sums[0][1]) + (sums[0][2] + sums[0][3]);
+    vec later = (sums[1][0] + sums[1][1]) + (sums[1][2] + sums[1][3]);
+    later -= dot(first, second, length) * along;
+    for (i = 0; i < length; i++) {
+        z[i] = z[i] - first[i] * along - second[i] * later;
+    }
+}
+
+/* z = Q z, or Qᵀ z if `inverse`. Without reflectors, Q is the identity. Each reflector is followed
+ * by a zero, and reflector 1 is all zeros, so it can make their number even. */
 static void reflect(const Reduction *q, vec *z, int inverse) {
-    for (Index step = 2; step < q->side && q->reflectors; step++) {
-        Index count = inverse ? q->side + 1 - step : step;
-        Index i = 0;
-        const real *v = q->reflectors + count * q->padded;
-        vec sums[4] = {{0}};
-        for (; i + 4 <= count; i += 4) {
-            for (int j = 0; j < 4; j++) {
-                sums[j] += v[i + j] * z[i + j];
-            }
-        }
-        for (; i < count; i++) {
-            sums[0] += v[i] * z[i];
-        }
-        vec along = (sums[0] + sums[1]) + (sums[2] + sums[3]);
-        for (i = 0; i < count; i++) {
-            z[i] -= v[i] * along;
-        }
+    for (Index step = 2 - q->side % 2; step + 1 < q->side && q->reflectors; step += 2) {
+        Index longer = inverse ? q->side + 1 - q->side % 2 - step : step + 1;
+        real *v = q->reflectors + longer * q->padded;
+        reflect_twice(inverse ? v : v - q->padded, inverse ? v - q->padded : v, longer, z);
     }
 }
 

@@ -63,6 +63,16 @@ typedef struct {
     Operand u, uh, vh;
 } SignArguments;
 
+/* The last rows of `basis` are the block whose `product` this is. All rows are contiguous. */
+typedef struct {
+    Operand next;      /* Orthonormal rows outside the basis that span the remainder. */
+    Operand remainder; /* The product less its parts along the basis, from row `first` on. */
+    Operand core;      /* It receives the sizes of those parts, as new rows and columns. */
+    Operand product, basis;
+    double is_complex, first;
+    double least_kept; /* A row of `next` that keeps less of its length is projected again. */
+} LanczosArguments;
+
 /* A Hermitian matrix and its vectors come as interleaved real rows, so it is twice as wide as tall.
  */
 typedef struct {
@@ -161,7 +171,13 @@ typedef struct {
     X(gram_values, GramValuesArguments)                \
     X(check_triplets, TripletArguments)                \
     X(check_product, ProductArguments)                 \
-    X(check_solution, DiscardedArguments)
+    X(check_solution, DiscardedArguments)              \
+    X(lanczos_step, LanczosArguments)
+
+#define NUMBER_OF(name, Arguments) name##_number,
+enum {
+    FOR_EACH_KERNEL(NUMBER_OF)
+};
 
 /* Each matrix of the batch is cut into `parts`, and one part of one matrix is a task. */
 typedef struct {
@@ -179,6 +195,7 @@ typedef struct {
         GramArguments gram;
         OrthonormalizeArguments orthonormalize;
         SignArguments signs;
+        LanczosArguments lanczos;
         EighArguments eigh;
         ReduceArguments reduce;
         ShiftedArguments shifted;

@@ -53,6 +53,7 @@
 #endif
 #include "rows.h"
 #include "complex_rows.h"
+#include "lanczos.h"
 #include "sparse.h"
 
 #include "jacobi.h"

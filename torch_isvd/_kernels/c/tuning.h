@@ -42,6 +42,8 @@ enum {
     SPARSE_PANEL_ROWS = 8192,
     /* Shorter rows mostly leave partial vectors, and are quicker in narrower registers. */
     WIDE_ROW = 4 * LANES,
+    /* Of a new Lanczos block. A row that still shrinks after these is left to Python. */
+    PROJECTIONS = 2,
 };
 
 /* Outside this scale and its reciprocal, AMX would flush the low parts of numbers to zero. */
@@ -80,6 +82,8 @@ enum {
     COMPLEX_BAND = BAND / 2,
     /* Vectors that share each reflector while it is in the L1 cache. */
     REFLECTED = 4,
+    /* Eigenvectors that are made orthogonal to the earlier ones by one product. */
+    VECTOR_BLOCK = 32,
     /* Sturm counts at once. Three take no longer than one, which waits for its own divisions. */
     PROBES = 3,
     /* Eigenvalues within this many rounding errors cannot be told apart by a shift. */

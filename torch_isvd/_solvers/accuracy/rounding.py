@@ -18,13 +18,16 @@ GRAM_NOISE = 1.0 + EIGH_NOISE
 
 
 @ignoring_nan
-def resolves(squares: Array, noise: Array, goal: Goal) -> Array:
-    """Whether errors of size `noise` in G, one for all or one for each kept value, do no harm."""
+def resolves(squares: Array, noise: Array, goal: Goal, *, is_measured: bool = False) -> Array:
+    """Whether errors of size `noise` in G, one for all or one for each kept value, do no harm.
+
+    They must be small beside what is discarded, unless the approximation's error `is_measured`.
+    """
     xp, (rounding, _), values = namespace(squares), limits(noise), squares.clip(min=0) ** 0.5
     top, kept = values[:, :1], values[:, : goal.rank]
     following = values[:, goal.rank : goal.rank + 1] if values.shape[1] > goal.rank else 0
     floor = top * (ROUNDING * rounding)
-    allowed = following * (2 * VALUE_ERROR) + floor
+    allowed = (kept if is_measured else following) * (2 * VALUE_ERROR) + floor
     if goal.subspaces:
         gaps = inner_gaps(values, goal.rank) if goal.vectors else kept - following
         gaps = xp.maximum(gaps, LEAST_GAP * kept)

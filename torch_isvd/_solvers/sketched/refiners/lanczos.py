@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...._kernels import calls
 from ...._linalg.blocks import LONG_SUM, eps, row_norms, slices
 from ...._linalg.context import Context
-from ...._linalg.orthonormal import KEPT, extend
+from ...._linalg.orthonormal import KEPT, extend, suits_step_kernel
 from ...._linalg.products import combine, multiply, project_out, subtract
 from ...._linalg.small import Eigenproblem
 from ...._matrices.base import Scaled
@@ -60,9 +61,10 @@ class Lanczos(Refiner):
             start.block.new_empty(A.batch, room, A.columns) if attempt.keeps_images else None
         )
         self._remainder = start.block
+        self._next: Tensor | None = start.block  # The remainder as a block of the basis, if known.
         if known is not None:
-            self._known_remainder = self._add(known)
-            self._remainder = project_out(start.block, known)
+            self._known_remainder = self._add(known)[0]
+            self._remainder, self._next = project_out(start.block, known), None
 
     @property
     def basis(self) -> Tensor:
@@ -76,17 +78,20 @@ class Lanczos(Refiner):
     def is_exact(self) -> bool:
         return self.size == self.A.rows
 
+    @property
+    def _least_kept(self) -> float:
+        return _KEPT_IN_ONE_PASS if self.has_three_terms else KEPT
+
     def advance(self, steps: int) -> None:
         for _ in range(steps):
             if self.is_exact:
                 break
-            block = self._remainder[:, : self.A.rows - self.size]
-            if self.size > 0:
-                least_kept = _KEPT_IN_ONE_PASS if self.has_three_terms else KEPT
-                block = extend(block, self.basis, self.context, least_kept)
+            if (block := self._next) is None:
+                block = self._remainder[:, : self.A.rows - self.size]
+                block = extend(block, self.basis, self.context, self._least_kept)
             if self.size + block.shape[1] > self.capacity:
                 self._restart(block.shape[1])
-            self._remainder = self._add(block)
+            self._remainder, self._next = self._add(block)
             self.steps += 1
 
     def estimate(self, count: int) -> Estimate:
@@ -134,8 +139,11 @@ class Lanczos(Refiner):
             residuals += combine(weights[..., : self._known], outside)
         return residuals
 
-    def _add(self, block: Tensor) -> Tensor:
-        """Append `block` to the basis, and return the part of its product that lies outside."""
+    def _add(self, block: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Append `block` to the basis, and return the part of its product that lies outside.
+
+        A kernel also returns the next block.
+        """
         start, stop = self.size, self.size + block.shape[1]
         if stop > (room := self._basis.shape[1]):
             more = min(2 * room, self.capacity) - room
@@ -145,14 +153,17 @@ class Lanczos(Refiner):
         self._basis[:, start:stop], self.size = block, stop
         image = None if self._images is None else self._images[:, start:stop]
         product, first = self._product(block, image), self._previous if self.has_three_terms else 0
-        near, self._previous = self.basis[:, first:], start
+        basis, self._previous = self.basis, start
+        if suits_step_kernel(product, basis):
+            return calls.lanczos_step(product, basis, self.core, first, self._least_kept)
+        near = basis[:, first:]
         weights = multiply(product, near.mH)
         row = pad(weights, (first, 0)) if first else weights
         # Both triangles come from the later block, whose rounding errors are the smaller.
         self._core[:, start:stop, :stop] = row
         if start > 0:
             self._core[:, :start, start:stop] = row[..., :start].mH
-        return subtract(product, weights, near)
+        return subtract(product, weights, near), None
 
     def _product(self, block: Tensor, image: Tensor | None) -> Tensor:
         return self.A.times_gram(block, image)
