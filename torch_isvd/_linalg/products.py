@@ -10,12 +10,17 @@ import torch
 from torch import Tensor
 
 from .._kernels import calls, library, small_calls
-from .._support import devices
+from .._support import devices, processor
 from .blocks import LONG_SUM, is_column_major
 
 # Past these sizes BLAS runs at full speed, and blocks its work for the caches better.
 _KERNEL_WIDTH = 96
 _KERNEL_SIDE = 1024
+# A BLAS that uses the whole processor draws level at these, on matrices of `_BLAS_ENTRIES` or more.
+_QUICK_BLAS_WIDTH = 48
+_QUICK_BLAS_SIDE = 768
+_BLAS_ENTRIES = 2**16
+_NARROW_VECTOR_ENTRIES = 2**12  # From here, any BLAS beats kernels that have 16-byte vectors.
 _COMPLEX_KERNEL_WIDTH = 96  # The real product has twice these rows, but is still read only once.
 _HALF_KERNEL_WIDTH = 256  # Here BLAS also needs each panel converted first.
 _COMPLEX_KERNEL_SIDE = _KERNEL_SIDE // 2  # The real Gram matrix has twice the side.
@@ -157,13 +162,25 @@ def suits_kernel(block: Tensor, A: Tensor) -> bool:
     most = _COMPLEX_KERNEL_WIDTH if A.is_complex() else _KERNEL_WIDTH
     most, dtype = (_HALF_KERNEL_WIDTH, torch.float32) if A.itemsize == 2 else (most, A.dtype)
     is_suited = block.shape[1] <= most and block.dtype is dtype
-    return is_suited and library.takes_any(block) and library.reads(A)
+    if not (is_suited and library.takes_any(block) and library.reads(A)):
+        return False
+    return not _is_blas_quicker(A, block.shape[1] > _QUICK_BLAS_WIDTH)
 
 
 def suits_gram_kernel(A: Tensor) -> bool:
     """The same for `gram`."""
     most = _COMPLEX_KERNEL_SIDE if A.is_complex() else _KERNEL_SIDE
-    return A.shape[1] <= most and library.reads(A)
+    is_suited = A.shape[1] <= most and library.reads(A)
+    return is_suited and not _is_blas_quicker(A, A.shape[1] > _QUICK_BLAS_SIDE)
+
+
+def _is_blas_quicker(A: Tensor, has_wide_result: bool) -> bool:
+    """On this processor, for a product that the kernels could take."""
+    _, rows, columns = A.shape
+    if library.vector_bytes() == 16:
+        return rows * columns >= _NARROW_VECTOR_ENTRIES and min(rows, columns) >= _NARROW
+    is_large = has_wide_result and rows * columns >= _BLAS_ENTRIES
+    return is_large and A.itemsize > 2 and processor.has_quick_blas()
 
 
 def _in_panels(length: int, partial: Callable[[slice], Tensor], step: int = LONG_SUM) -> Tensor:

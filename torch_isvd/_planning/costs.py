@@ -88,13 +88,13 @@ _KERNELS: dict[int, dict[str, Any]] = {
     16: {  # Large products go to the BLAS, and so keep its figures.
         **_ANY_KERNELS,
         "reading": CPU.reading,
-        "eigh_kernel": Factorization(1e-6, 3e-9, 2e-11, 1.2e-10),
+        "eigh_kernel": Factorization(1e-6, 3e-9, 2e-11, 8e-11),
         "batch_eigh_kernel": Factorization(1e-8, 2e-9, 1e-11, 2e-10),
     },
     32: {
         **_ANY_KERNELS,
         "flop": 6.3e-12,
-        "eigh_kernel": Factorization(1e-6, 2e-9, 1e-11, 6e-11),
+        "eigh_kernel": Factorization(1e-6, 2e-9, 1e-11, 4e-11),
         "batch_eigh_kernel": Factorization(1e-8, 1e-9, 5e-12, 1e-10),
     },
     64: {
@@ -102,7 +102,7 @@ _KERNELS: dict[int, dict[str, Any]] = {
         "flop": 3.6e-12,
         "block_flop": 1.1e-11,
         "double": 2.1,
-        "eigh_kernel": Factorization(1e-6, 2.4e-9, 7e-12, 6.4e-11),
+        "eigh_kernel": Factorization(1e-6, 2.4e-9, 7e-12, 4.2e-11),
         "batch_eigh_kernel": Factorization(1e-8, 9e-10, 2.2e-12, 9e-11),
         "split_flop": 1.6e-12,
     },

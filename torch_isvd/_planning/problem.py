@@ -124,9 +124,9 @@ class Problem(NamedTuple):
         if calls.eigh_kernel(self.batch, side, self.dtype) is not Kernel.EIGH:
             weight = self._shared(self.batch / library.lanes(self.dtype.to_real()))
             return weight * (self.profile.batch_eigh_kernel or kernel).seconds(side, count)
-        # The fit is of whole matrices on each thread. A lone one uses threads only if it is large.
-        alone = 2 if self.batch == 1 else 1
-        return alone * self._shared(self.batch * parts) * kernel.seconds(side, count)
+        # The fit is of whole matrices on each thread. Of a lone one, only the vectors gain as much.
+        unshared = kernel.seconds(side, 0 if parts > 1 else count) * (self.batch == 1)
+        return self._shared(self.batch * parts) * (kernel.seconds(side, count) + unshared)
 
     def blocks(self, flops: float) -> float:
         weight = self._shared(self.batch * max(flops / _FLOPS_PER_THREAD, 1))

@@ -20,7 +20,8 @@ from .accuracy.goal import Goal, goal_of
 from .accuracy.rounding import gram_rule_scalars, svd_rule_scalars
 from .solution import Solution
 
-_SHARED_WORK = 2**21  # A larger Gram matrix and eigenproblem are worth sharing among idle threads.
+# A larger Gram matrix and eigenproblem gain more from idle threads than a program saves.
+_SHARED_WORK = 2**25
 _IDLE_SHARE = 0.2  # Of the threads, at most so many may idle when each takes whole matrices.
 
 
@@ -59,8 +60,11 @@ def direct_program(
 
 
 def _most_entries(dtype: torch.dtype) -> float:
-    """The check takes complex matrices only in lanes, where larger ones would leave the cache."""
-    return 2**14 if dtype.is_complex else math.inf
+    """The check takes complex matrices only in lanes, where larger ones would leave the cache.
+
+    With 16-byte vectors, the BLAS gains more on larger ones than a program saves.
+    """
+    return 2**14 if dtype.is_complex or library.vector_bytes() == 16 else math.inf
 
 
 def run_program(program: Program, A: Tensor, request: Request) -> Solution:
