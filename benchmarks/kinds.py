@@ -38,14 +38,14 @@ GROUPS = {
     "tiny": [Workload(100_000, 3, 3, 2, "flat, Gaussian", SINGLE)],
     "large": [Workload(1, 4096, 11008, 512, "flat, Gaussian", SINGLE)],
 }
+HALF = Workload(1, 2048, 2048, 64, SLOW, torch.bfloat16)
 
 
 def half() -> Result:
     """The peer is our own time in float32."""
-    workload = Workload(1, 2048, 2048, 64, SLOW, torch.bfloat16)
-    A = workload.make()[0]
-    calls = {x: functools.partial(isvd, x, workload.rank) for x in (A, A.float())}
-    return Result(workload, *interleaved(calls, 15).values(), "isvd in float32")
+    A = HALF.matrices()
+    calls = {x: functools.partial(isvd, x, HALF.rank) for x in (A, A.float())}
+    return Result(HALF, *interleaved(calls, 15).values(), "isvd in float32")
 
 
 def counts() -> Result:

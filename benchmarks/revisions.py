@@ -12,8 +12,6 @@ from pathlib import Path
 
 import torch
 
-# Layer-sized batches: (batch, rows, columns, rank).
-LAYERS = [(1, 24, 20, 4), (16, 48, 32, 4), (24, 140, 72, 6), (32, 128, 64, 8), (4096, 3, 3, 2)]
 _CALLS = {}
 
 
@@ -53,7 +51,7 @@ def _use(folder: str) -> None:
 
 def main() -> None:
     from .measure import machine, print_table
-    from .workloads import SHAPES, synthetic, workload
+    from .workloads import LAYERS, SHAPES, synthetic, workload
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["rows", "layers"])

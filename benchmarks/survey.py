@@ -50,24 +50,30 @@ class Workload(NamedTuple):
 
     def make(self, device: str = "cpu") -> tuple[Tensor, Tensor]:
         """The batch, and its leading values in float64."""
-        torch.manual_seed(0)
         if self.spectrum == SPARSE:
             return self._sparse(device)
-        dtype = torch.promote_types(self.dtype, torch.float32)
-        if (spectrum := SPECTRA[self.spectrum]) is None:
-            A = torch.randn(self[:3], dtype=dtype)
-        else:
-            values = spectrum(torch.arange(1.0, min(self[1:3]) + 1, dtype=torch.float64))
-            sides = (torch.randn(self.batch, side, len(values), dtype=dtype) for side in self[1:3])
-            U, V = (torch.linalg.qr(side).Q for side in sides)
-            A = U * values.to(dtype) @ V.mH
-            if dtype == self.dtype:
-                return A.to(device), values[: self.rank].expand(len(U), -1)
-        A = A.to(self.dtype)
+        A, values = self.matrices(), self._values()
+        if values is not None and A.itemsize > 2:
+            return A.to(device), values[: self.rank].expand(len(A), -1)
         wide = widened(A if self.rows < self.columns else A.mH)
         return A.to(device), torch.linalg.eigvalsh(wide @ wide.mH).flip(1)[:, : self.rank].sqrt()
 
+    def matrices(self) -> Tensor:
+        """The dense batch alone."""
+        torch.manual_seed(0)
+        dtype, values = torch.promote_types(self.dtype, torch.float32), self._values()
+        if values is None:
+            return torch.randn(self[:3], dtype=dtype).to(self.dtype)
+        sides = (torch.randn(self.batch, side, len(values), dtype=dtype) for side in self[1:3])
+        U, V = (torch.linalg.qr(side).Q for side in sides)
+        return (U * values.to(dtype) @ V.mH).to(self.dtype)
+
+    def _values(self) -> Tensor | None:
+        spectrum, places = SPECTRA[self.spectrum], torch.arange(1.0, min(self[1:3]) + 1).double()
+        return None if spectrum is None else spectrum(places)
+
     def _sparse(self, device: str) -> tuple[Tensor, Tensor]:
+        torch.manual_seed(0)
         rows = torch.arange(self.rows).repeat_interleave(20)
         columns = torch.randint(self.columns, rows.shape)
         entries = (torch.randn(rows.shape) * (1 + columns) ** -0.5).to(self.dtype)

@@ -29,9 +29,21 @@ from torch_isvd import isvd
 from torch_isvd._kernels import launching, library
 from torch_isvd._kernels.library import Kernel
 
+from .kinds import GROUPS, HALF
 from .measure import machine, print_table, seconds
-from .workloads import SHAPES, synthetic, workload
+from .workloads import SHAPES, workload
 
+# Beside the six rows, one input of each kind in kinds.py that is a dense tensor.
+KINDS = {
+    "one": GROUPS["one"][2],
+    "complex": GROUPS["complex"][0],
+    "complex batch": GROUPS["complex"][1],
+    "steep": GROUPS["steep"][1],
+    "full rank": GROUPS["steep"][3],
+    "3 × 3": GROUPS["tiny"][0],
+    "half": HALF,
+    "high rank": GROUPS["large"][0],
+}
 THREADS = (1, 2, 4, 8, 16, 32, 64, 128)
 BARRIER_SECONDS = 2e-6  # An assumption, for threads that spin on one socket.
 _HEADER = struct.Struct("7q")  # Of `Job` in c/job.h, and of `Program` in c/program.c.
@@ -109,14 +121,13 @@ def measure(A: Tensor, rank: int, threads: int, rounds: int) -> tuple[float, flo
     return *work_and_chain(A, rank, threads, rounds), memory
 
 
-def rows(names: list[str], counts: list[int], shrink: int, rounds: int):
-    context = multiprocessing.get_context("spawn")
+def rows(names: list[str], counts: list[int], rounds: int):
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["benchmarks.threads"])
     for name in names:
-        if shrink == 1:
-            A, _, rank = workload(name)
-        else:
-            *shape, rank = (max(size // shrink, 1) for size in SHAPES[name])
-            A = synthetic(*shape)[0]
+        A, rank = (
+            (KINDS[name].matrices(), KINDS[name].rank) if name in KINDS else workload(name)[::2]
+        )
         first = None
         for threads in counts:
             with ProcessPoolExecutor(1, context) as pool:
@@ -129,9 +140,8 @@ def rows(names: list[str], counts: list[int], shrink: int, rounds: int):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", nargs="+", choices=SHAPES, default=list(SHAPES))
+    parser.add_argument("--rows", nargs="+", choices=SHAPES | KINDS, default=[*SHAPES, *KINDS])
     parser.add_argument("--threads", nargs="+", type=int, default=THREADS)
-    parser.add_argument("--shrink", type=int, default=1, help="divide every size by this")
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
     if library.load() is None:
@@ -139,5 +149,5 @@ if __name__ == "__main__":
     print(f"A simulation on {machine()}")
     print_table(
         ("Input", "Threads", "Work, ms", "Growth", "Chain, ms", "Memory, MB", "Allowed, MB"),
-        rows(options.rows, options.threads, options.shrink, options.rounds),
+        rows(options.rows, options.threads, options.rounds),
     )

@@ -17,41 +17,45 @@ from torch_isvd import downdate, isvd, isvdvals, low_rank, update
 
 from .measure import NUMPY_PAUSE, interleaved, machine, print_table, seconds
 from .one_liners import EQUAL_BELOW, full_svd
-from .workloads import synthetic, value_error, workload
-
-COMPILED = [
-    ((32, 128, 64), 8),
-    ((16, 96, 48), 6),
-    ((4, 300, 200), 12),
-    ((256, 128, 128), 8),
-    ((1024, 64, 64), 4),
-]
+from .workloads import LAYERS, synthetic, value_error, workload
 
 
 def ms(time: float) -> str:
     return f"{time * 1e3:.0f}"
 
 
-def _compiled(shape: tuple[int, int, int], rank: int):
+def _compiled(shape: list[int], rank: int):
     torch.compiler.reset()  # Or the second workload's shapes would be taken as dynamic.
     A = synthetic(*shape)[0]
-    calls = {"default": lambda: isvd(A, rank), "fixed": lambda: isvd(A, rank, refine=4)}
-    calls |= {f"{key}+": torch.compile(call, fullgraph=True) for key, call in calls.items()}
+    leaf, weights = A.clone().requires_grad_(), torch.randn_like(A)
+
+    def forward(A):
+        return isvd(A, rank)
+
+    def loss(A):
+        return (low_rank(A, rank) * weights).sum()
+
+    def peer(A):
+        return (product(*full_svd(A, rank)) * weights).sum()
+
+    forwards, losses = ([f, torch.compile(f, fullgraph=True)] for f in (forward, loss))
+    calls = [lambda f=f: f(A) for f in forwards]
+    calls += [lambda f=f: torch.autograd.grad(f(leaf), leaf) for f in (*losses, peer)]
     with fresh_cache():
-        compiling = seconds(calls["fixed+"])
-    best = interleaved(calls, 300, budget=1)
-    times = [
-        *(f"{1e3 * time:.1f}" for time in best.values()),
-        f"{best['fixed'] / best['fixed+']:.2f}",
-    ]
+        compiling = max(map(seconds, calls))
+    # Each call repeats, as in a training loop. Another between them would empty the caches.
+    rounds = [[interleaved({"": call}, 100, budget=0.05)[""] for call in calls] for _ in range(7)]
+    times = (f"{1e3 * min(own):.2f}" for own in zip(*rounds, strict=True))
     return ["{} × {} × {}, {}".format(*shape, rank), *times, f"{compiling:.0f}"]
 
 
 def compiled():
-    times = ["Default, ms", "`refine=4`, ms", "Default compiled, ms", "`refine=4` compiled, ms"]
-    yield ["Shape, rank", *times, "Its gain", "Compiling, s"]
-    for shape, rank in COMPILED:
+    times = ["Forward, ms", "Compiled, ms", "Step, ms", "Compiled, ms", "`linalg.svd`'s step, ms"]
+    yield ["Shape, rank", *times, "Compiling, s"]
+    for *shape, rank in LAYERS:
         yield _compiled(shape, rank)
+    empty, x = torch.compile(lambda x: x + 1), torch.ones(1)
+    yield ["Adding 1 to a number", "", f"{1e3 * interleaved({'': lambda: empty(x)}, 999)['']:.2f}"]
 
 
 def _step(name: str, A: torch.Tensor, rank: int):

@@ -14,6 +14,8 @@ SHAPES = {
     "small": (256, 128, 128, 8),
     "tiny": (1024, 64, 64, 4),
 }
+# Layer-sized batches: (batch, rows, columns, rank).
+LAYERS = [(1, 24, 20, 4), (16, 48, 32, 4), (24, 140, 72, 6), (32, 128, 64, 8), (4096, 3, 3, 2)]
 NEARBY = {
     "near large": (1, 3600, 4400, 60),
     "near medium": (60, 540, 470, 18),

@@ -37,7 +37,7 @@ def test_hadamard_operator_is_the_papers_matrix():
 
 
 @pytest.mark.parametrize("count", hadamard.SKETCHES)
-@pytest.mark.parametrize("d", [9, 11])
+@pytest.mark.parametrize("d", [9, pytest.param(11, marks=pytest.mark.exhaustive)])
 @pytest.mark.parametrize("q", [0, 1])
 def test_error_table(q, d, count):
     A, options = hadamard.operator(d), {"oversample": 12, "power_iters": q, "refine": 0}

@@ -264,3 +264,14 @@ def test_lanczos_step(batch, width, blocks, spare, data):
 def test_lanczos_step_gives_up_on_a_row_that_stays_inside_the_basis():
     basis = torch.eye(2, 6)[None]
     assert calls.lanczos_step(basis[:, :1], basis, torch.empty(1, 2, 2), 1, 2.0)[1] is None
+
+
+@given(BATCHES, st.integers(2, 20), st.integers(2, 20), SCALES, LAYOUTS, st.data())
+def test_check_factors(batch, rows, columns, scale, layout, data):
+    dtype = data.draw(DTYPES | st.sampled_from([torch.complex64, torch.complex128]))
+    A, tolerance = scale * randn(batch, rows, columns, dtype=dtype), 200 * torch.finfo(dtype).eps
+    U, S, Vh = torch.linalg.svd(A, full_matrices=False)
+    operands = [layout(A), layout(U.mH.resolve_conj()), S, layout(Vh)]
+    assert small_calls.check_factors(*operands, tolerance)
+    operands[data.draw(st.integers(0, 3))][-1] *= data.draw(st.sampled_from([1.01, 0, torch.nan]))
+    assert not small_calls.check_factors(*operands, tolerance)

@@ -30,7 +30,7 @@ def torchrun(processes, *arguments):
     return result.stdout
 
 
-@pytest.mark.parametrize("processes", [2, 3, 4])
+@pytest.mark.parametrize("processes", [pytest.param(2, marks=pytest.mark.exhaustive), 3, 4])
 def test_sharded_replicated_and_data_parallel(processes):
     torchrun(processes, "-m", "tests.op.distributed_worker")
 

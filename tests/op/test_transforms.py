@@ -9,6 +9,7 @@ from torch.func import grad, hessian, jacfwd, jacrev, jvp, vmap
 from torch.utils.checkpoint import checkpoint
 
 from testkit.matrices import decaying, exact_svd, gradient, product, randn
+from tests.sampling import sampled
 from torch_isvd import isvd, isvd_ex, isvdvals, low_rank, pca
 
 TIGHT = {"tol": 1e-13, "oversample": 1}
@@ -54,8 +55,10 @@ def test_every_nesting_of_two_transforms(outer, inner, name):
     torch.testing.assert_close(found, expected)
 
 
-@pytest.mark.parametrize("name", ["isvd", "low_rank"])
-@pytest.mark.parametrize(("outer", "inner"), NESTINGS)
+@pytest.mark.parametrize(
+    ("outer", "inner", "name"),
+    sampled([(*pair, name) for name in ("isvd", "low_rank") for pair in NESTINGS], every=7),
+)
 def test_every_nesting_under_compile(outer, inner, name):
     torch.compiler.reset()
     A = decaying(6, 5)

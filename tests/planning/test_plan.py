@@ -10,6 +10,7 @@ from torch_isvd import KolmogorovNagumo, isvd, isvd_ex
 from torch_isvd._kernels import calls, library
 from torch_isvd._kernels.library import Kernel
 from torch_isvd._linalg.context import Context
+from torch_isvd._linalg.products import suits_kernel
 from torch_isvd._matrices.dense import Dense
 from torch_isvd._planning import plan as planning
 from torch_isvd._planning.attempt import Decay, Route
@@ -18,6 +19,8 @@ from torch_isvd._planning.options import Options
 from torch_isvd._planning.plan import make_plan
 from torch_isvd._planning.problem import Access, Problem
 from torch_isvd._planning.spectrum import probe_spectrum
+from torch_isvd._solvers import pipeline
+from torch_isvd._support import processor
 
 CPU_WITH_KERNELS = cpu_profile(32, is_quick=False, is_wide=False)
 
@@ -124,3 +127,50 @@ def test_16_bit_products_serve_only_values_that_they_resolve(power, options, is_
     )
     exact = torch.linalg.eigvalsh(A.double().T @ A.double()).flip(0)[:100].sqrt()
     torch.testing.assert_close(S.double(), exact, rtol=2e-3, atol=0)
+
+
+def test_many_threads_favour_products_over_one_large_eigenproblem():
+    def first(threads):
+        profile = cpu_profile(64, threads, is_quick=True, is_wide=True)
+        return plan((1, 2048, 16384), 256, profile).attempts[0].route
+
+    assert (first(2), first(64)) == (Route.GRAM, Route.LANCZOS)
+
+
+def test_a_slow_lapack_makes_the_planner_iterate_sooner():
+    def first(is_quick):
+        profile = cpu_profile(None, is_quick=is_quick, is_wide=False)
+        return plan((1, 2048, 2048), 460, profile).attempts[0].route
+
+    assert (first(True), first(False)) == (Route.GRAM, Route.LANCZOS)
+
+
+@pytest.mark.skipif(library.load() is None, reason="the kernels were not compiled")
+@pytest.mark.parametrize(
+    ("vector_bytes", "is_quick", "side", "width", "by_kernel"),
+    [
+        (16, False, 500, 8, False),
+        (16, False, 40, 8, True),
+        (64, True, 500, 8, True),
+        (64, True, 500, 64, False),
+        (64, False, 500, 64, True),
+    ],
+)
+def test_large_products_go_to_a_quicker_blas(vector_bytes, is_quick, side, width, by_kernel):
+    with (
+        mock.patch.object(library, "vector_bytes", return_value=vector_bytes),
+        mock.patch.object(processor, "has_quick_blas", return_value=is_quick),
+    ):
+        assert suits_kernel(torch.ones(1, width, side), torch.ones(1, side, side)) == by_kernel
+
+
+@pytest.mark.parametrize(
+    ("values", "attempts"), [(power_law(120, 0.5), 1), (torch.tensor([1.0] + [0.01] * 119), 2)]
+)
+def test_full_rank_needs_double_precision_only_if_single_is_seen_to_fall_short(values, attempts):
+    A = with_spectrum(values.double(), 120, 130, dtype=torch.float32)
+    with mock.patch.object(pipeline, "solve_directly", wraps=pipeline.solve_directly) as solve:
+        U, S, Vh = isvd(A, 120)
+    assert solve.call_count == attempts
+    lost = (U.double().T @ A.double() - S.double()[:, None] * Vh.double()).norm(dim=1)
+    assert lost.max() <= 30 * torch.finfo(A.dtype).eps

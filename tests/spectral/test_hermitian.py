@@ -1,5 +1,7 @@
 """`spectral_map(hermitian=True)` against `eigh`, matrix polynomials and finite differences."""
 
+import itertools
+
 import pytest
 import torch
 from hypothesis import given, settings
@@ -10,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from testkit.contract import CASES, RANK, check_derivative
 from testkit.matrices import gradient, randn, relative_error, widened
+from tests.sampling import sampled
 from torch_isvd import ConvergenceWarning, Product, spectral_map
 from torch_isvd.nn import SpectralMap
 
@@ -88,9 +91,13 @@ def test_whitening_and_root_of_a_singular_covariance():
         assert relative_error(root, by_eigh(X.T @ X, torch.sqrt, 4)) < tolerance
 
 
-@pytest.mark.parametrize("rank", [3, 5])
-@pytest.mark.parametrize("values", [[3, 2, 1, -0.5, -4], [2, 2, 2, -1, -1], [1, 0, 0, -1, -2]])
-@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+SPECTRA = [[3, 2, 1, -0.5, -4], [2, 2, 2, -1, -1], [1, 0, 0, -1, -2]]
+
+
+@pytest.mark.parametrize(
+    ("dtype", "values", "rank"),
+    sampled(itertools.product([torch.float64, torch.complex128], SPECTRA, [3, 5]), every=3),
+)
 def test_two_derivatives(dtype, values, rank):
     def call(A, scale=0.7):
         return ours(A, lambda x: (scale * x).exp(), rank)
@@ -163,3 +170,11 @@ def test_a_steep_function_gets_its_eigenpairs_from_double_precision(dtype):
     result = spectral_map(A, 40, torch.rsqrt, hermitian=True)
     assert result.dtype == A.dtype
     assert relative_error(result.to(dtype), (V * values.rsqrt()) @ V.mH) < 1e-5
+
+
+def test_rank_zero_gives_zeros_and_keeps_nan():
+    A = torch.eye(3).repeat(2, 1, 1)
+    A[1, 0, 0] = torch.nan
+    mapped = spectral_map(A, 0, torch.sqrt, hermitian=True)
+    assert not mapped[0].any()
+    assert mapped[1].isnan().all()

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._kernels import library, small_calls
 from .._linalg import small
 from .._linalg.blocks import eps, magnitude
 from .._linalg.differentiable import plain_matmul
@@ -23,6 +24,10 @@ Factors = tuple[Tensor, ...]
 # LAPACK's errors on a unit vector are a few eps, and grow like the root of the longer side. This
 # multiple of that root leaves room for the test's own products.
 _TOLERANCE = 16
+_FEW_ENTRIES = 100  # LAPACK is done with so few before a kernel's call is set up.
+# The most entries of a matrix for the kernel's test, by whether it is complex. It takes a real one
+# on one thread, and a complex one in a vector lane.
+_KERNEL_ENTRIES = {False: 2**18, True: 2**10}
 
 
 def checked_svd(A: Tensor, full_matrices: bool, compute_uv: bool) -> Factors:
@@ -62,9 +67,11 @@ def _checked(
     A: Tensor, quickest: Callable[[Tensor], Factors], by_lapack: Callable[[Tensor], Factors]
 ) -> Factors:
     try:
-        factors = quickest(A)
+        factors = (quickest if A.numel() > _FEW_ENTRIES else by_lapack)(A)
     except (torch.linalg.LinAlgError, NotImplementedError):  # type: ignore[attr-defined]
         return _in_double_precision(A, by_lapack)
+    if _all_pass_by_kernel(A, factors):
+        return factors
     passed = _tests(A, factors, eps(A))
     if passed.all():
         return factors
@@ -90,10 +97,25 @@ def _in_double_precision(A: Tensor, by_lapack: Callable[[Tensor], Factors]) -> F
     return values.to(A.device, A.dtype.to_real()), *(x.to(A.device, A.dtype) for x in blocks)
 
 
+def _all_pass_by_kernel(A: Tensor, factors: Factors) -> bool:
+    """`_tests` in one call. It is also false if the kernel does not take these factors."""
+    (_, rows, columns), (values, *blocks) = A.shape, factors
+    if not blocks or rows * columns > _KERNEL_ENTRIES[A.is_complex()]:
+        return False
+    Uh, Vh = blocks[0].resolve_conj(), blocks[-1].resolve_conj()
+    if Uh.shape[1] != Vh.shape[1] or not library.takes_any(A, Uh, Vh):
+        return False
+    return small_calls.check_factors(A.resolve_conj(), Uh, values, Vh, _tolerance(A, eps(A)))
+
+
+def _tolerance(A: Tensor, rounding: float) -> float:
+    return _TOLERANCE * rounding * (1 + max(A.shape[1:]) ** 0.5)
+
+
 def _tests(A: Tensor, factors: Factors, rounding: float) -> Tensor:
     """`(batch, ·)` flags, all of which are true for a matrix whose factors are right."""
     values, *blocks = factors
-    tolerance = _TOLERANCE * rounding * (1 + max(A.shape[1:]) ** 0.5)
+    tolerance = _tolerance(A, rounding)
     # Zero or NaN values leave the divisor harmless, and still fail the tests below.
     unit = torch.maximum(values[:, :1].abs(), values[:, -1:].abs())
     unit = unit.clamp_min_(torch.finfo(values.dtype).tiny)

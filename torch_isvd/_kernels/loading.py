@@ -52,6 +52,7 @@ class Kernel(enum.IntEnum):
     CHECK_PRODUCT = enum.auto()
     CHECK_SOLUTION = enum.auto()
     LANCZOS_STEP = enum.auto()
+    CHECK_FACTORS = enum.auto()
 
 
 class Library:

@@ -85,6 +85,18 @@ def check_triplets(
     return passed, run(Kernel.CHECK_TRIPLETS, *operands, batch=batch, work=work, scalars=scalars)
 
 
+def check_factors(A: Tensor, Uh: Tensor, values: Tensor, Vh: Tensor, tolerance: float) -> bool:
+    """Whether every A is `U diag(values) Vh` at full rank. None may be lazily conjugated."""
+    (batch, rows, columns), count = A.shape, min(A.shape[1:])
+    fits = Uh.shape == (batch, count, rows) and Vh.shape == (batch, count, columns)
+    require(fits and values.shape == (batch, count), A, Uh, values, Vh)
+    work, scalars = batch * (_SET_UP + 8 * rows * columns), (A.is_complex(), tolerance)
+    A, Uh, Vh = (x.real if x.is_complex() else in_lines(x) for x in (A, Uh, Vh))
+    square, other = (Uh, Vh) if rows <= columns else (Vh, Uh)
+    operands = A, square, values.contiguous()[:, None], other
+    return run(Kernel.CHECK_FACTORS, *operands, batch=batch, work=work, scalars=scalars)
+
+
 def check_product(
     out: Tensor, first: Tensor, middle: Tensor | None, second: Tensor, passed: Tensor | None = None
 ) -> bool:

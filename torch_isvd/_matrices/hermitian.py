@@ -46,9 +46,10 @@ def exactly_hermitian(A: Dense) -> Dense:
 def hermitian_part(A: Tensor, *, is_checked: bool) -> Tensor:
     """`(A + Aᴴ) / 2` in the working dtype. If `is_checked`, it raises if A is plainly not that."""
     half = A.to(working_dtype(A.dtype)) / 2
+    adjoint = half.mH.contiguous()  # Reading across the rows is slow, so it is done once.
     if is_checked:
-        _require_small(_asymmetry(half.detach(), half.detach().mH), eps(A))
-    return half + half.mH
+        _require_small(_asymmetry(half.detach(), adjoint.detach()), eps(A))
+    return half + adjoint
 
 
 def implicit_hermitian(A: Matrix, input_eps: float) -> Matrix:

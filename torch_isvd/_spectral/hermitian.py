@@ -50,6 +50,8 @@ def map_hermitian(
     with traceable_precision(A.device):
         if warn_null_space and 0 < rank < A.shape[-1]:
             _warn_if_cut_in_null_space(f, values, rank)
+        if rank == 0:  # Empty factors cannot carry a NaN.
+            return (H * 0 + values[..., :1, None] * 0).to(A.dtype)
         if not may_be_differentiated(H):
             V = V[..., :rank]
             return matmul(V * f(values[..., :rank])[..., None, :], V.mH).to(A.dtype)

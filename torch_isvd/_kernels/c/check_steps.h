@@ -96,6 +96,40 @@ static TRUTH NAME(are_triplets)(const TripletArguments *args, MATRIX a, MATRIX u
     return passed & (ROOT(squares) <= SAME(size * share * (real)args->residual_times));
 }
 
+/* Where `square` @ A = s `other` for orthonormal rows, or the same with Aᴴ unless A `is_wide`. This
+ * is `_tests` in _full/checked.py. `work` has 5 columns. */
+static TRUTH NAME(are_factors)(MATRIX a, MATRIX square, MATRIX s, MATRIX other, int is_wide,
+                               int parts, real tolerance, NUMBER *work, Index longest) {
+    NUMBER *weights = work + 2 * longest;
+    NUMBER *image = work + 3 * longest;
+    NUMBER *expected = work + 4 * longest;
+    NUMBER shrink = 1 / ROOT(LARGER(NAME(largest_entry)(s), SAME(TINY)));
+    real size = 0;
+    for (Index j = 0; j < s.columns; j++) {
+        size += probe_weight(j) * probe_weight(j);
+        weights[parts * j + parts - 1] = SAME(0);
+        weights[parts * j] = SAME(probe_weight(j));
+    }
+    real allowed = tolerance * SQRT(size);
+    TRUTH passed = NAME(is_orthonormal)(square, 1, parts, weights, work, longest, allowed);
+    if (other.data != square.data) {
+        passed &= NAME(is_orthonormal)(other, 1, parts, weights, work, longest, allowed);
+    }
+    for (Index j = 0; j < s.columns; j++) {
+        weights[parts * j] *= shrink;
+    }
+    APPLY(work, square, weights, 1);
+    APPLY(image, a, work, is_wide);
+    for (Index j = 0; j < s.columns; j++) {
+        weights[parts * j] *= ENTRY(s, 0, j);
+    }
+    APPLY(expected, other, weights, 1);
+    for (Index i = 0; i < parts * other.columns; i++) {
+        image[i] = (image[i] - expected[i]) * shrink;
+    }
+    return passed & (NAME(largest)(image, parts * other.columns) <= SAME(allowed));
+}
+
 /* Where out = first @ middle @ second, to rounding. `middle` is optional. `work` has 3 columns. */
 static TRUTH NAME(is_product)(MATRIX out, MATRIX first, MATRIX middle, MATRIX second, NUMBER *work,
                               Index longest) {

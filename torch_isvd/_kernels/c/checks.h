@@ -237,6 +237,37 @@ static int check_triplets(const Job *job, Index begin, Index end) {
     return status;
 }
 
+static int check_factors(const Job *job, Index begin, Index end) {
+    const FactorArguments *args = &job->factors;
+    const Operand absent = {0};
+    int parts = args->is_complex ? 2 : 1;
+    int is_wide = args->a.rows <= args->a.columns;
+    int is_in_lanes = parts == 2 || goes_in_lanes(&args->a, end - begin);
+    real tolerance = (real)args->tolerance;
+    Index longest = parts * (args->a.rows + args->a.columns);
+    vec *work = room_for_check(&args->a, 4, is_in_lanes, 5 * longest);
+    int status = work ? 0 : OUT_OF_MEMORY;
+    for (Index task = begin; work && !is_in_lanes && task < end; task++) {
+        int is_passed = one_are_factors(matrix_of(&args->a, task), matrix_of(&args->square, task),
+                                        matrix_of(&args->s, task), matrix_of(&args->other, task),
+                                        is_wide, 1, tolerance, (real *)work, longest);
+        status |= record(&absent, &absent, task, is_passed);
+    }
+    for (Index first = begin; work && is_in_lanes && first < end; first += LANES) {
+        Index count = least(LANES, end - first);
+        vec *room = work + 5 * longest;
+        LaneView a = load_matrices(&room, &args->a, first, count, parts);
+        LaneView square = load_matrices(&room, &args->square, first, count, parts);
+        LaneView s = load_matrices(&room, &args->s, first, count, 1);
+        LaneView other = load_matrices(&room, &args->other, first, count, parts);
+        mask is_passed =
+            each_are_factors(a, square, s, other, is_wide, parts, tolerance, work, longest);
+        status |= record_lanes(&absent, &absent, first, count, is_passed);
+    }
+    free(work);
+    return status;
+}
+
 static int check_product(const Job *job, Index begin, Index end) {
     const ProductArguments *args = &job->product;
     int is_in_lanes =

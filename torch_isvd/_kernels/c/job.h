@@ -141,6 +141,13 @@ typedef struct {
     Operand second;
 } ProductArguments;
 
+/* A full decomposition, with its vectors as rows. It only reports. */
+typedef struct {
+    Operand a;
+    Operand square, s, other; /* The vectors on A's short side, the values, and the others. */
+    double is_complex, tolerance;
+} FactorArguments;
+
 /* Each kernel and its arguments. The tables are made from this list, and library.py refuses a
  * library whose list differs from its `Kernel`. */
 #define FOR_EACH_KERNEL(X)                             \
@@ -172,7 +179,8 @@ typedef struct {
     X(check_triplets, TripletArguments)                \
     X(check_product, ProductArguments)                 \
     X(check_solution, DiscardedArguments)              \
-    X(lanczos_step, LanczosArguments)
+    X(lanczos_step, LanczosArguments)                  \
+    X(check_factors, FactorArguments)
 
 #define NUMBER_OF(name, Arguments) name##_number,
 enum {
@@ -204,6 +212,7 @@ typedef struct {
         GramValuesArguments gram_values;
         TripletArguments triplets;
         ProductArguments product;
+        FactorArguments factors;
     };
 } Job;
 

@@ -44,7 +44,7 @@ def refine_until(
 ) -> Forecast:
     """`refine` with any stopping `rule`."""
     A, steps = refiner.A, attempt.first_steps
-    for _ in progress(itertools.count(), "refining"):
+    for checks in progress(itertools.count(1), "refining"):
         refiner.advance(min(steps, limits.steps - refiner.steps))
         assessment = rule()
         needed = A.agree(int(min(assessment.steps_left.max(), limits.steps)))
@@ -52,7 +52,8 @@ def refine_until(
             break
         if limits.fallback_cost < math.inf:
             fallback = limits.fallback_cost * int((assessment.steps_left > 0).sum())
-            spent = refiner.steps * attempt.step_cost  # Forecasts can be too low time after time.
+            # Forecasts can be too low time after time.
+            spent = refiner.steps * attempt.step_cost + checks * attempt.check_cost
             going_on = needed * attempt.step_cost + attempt.check_cost
             if going_on > fallback or spent > limits.fallback_cost * A.batch:
                 break
