@@ -83,14 +83,17 @@ def test_sketched_routes_integrate_by_the_papers_fixed_point():
     assert isinstance(chosen.integrator, KolmogorovNagumo)
 
 
-def test_a_slow_iteration_switches_to_the_direct_route_early():
+def test_a_slow_iteration_switches_to_the_direct_route_once_it_has_cost_as_much():
     values = torch.cat(
-        [power_law(12, 0.5), torch.linspace(0.28, 0.279, 40), power_law(700, 0.5)[13:661]]
+        [power_law(12, 0.5), torch.linspace(0.28, 0.279, 200), power_law(700, 0.5)[13:501]]
     )
-    info = isvd_ex(with_spectrum(values, 700, 720, dtype=torch.float32).requires_grad_(), 16).info
+    A = with_spectrum(values, 700, 720, dtype=torch.float32).requires_grad_()
+    with mock.patch.object(pipeline, "solve_by_sketches", wraps=pipeline.solve_by_sketches) as run:
+        info = isvd_ex(A, 16).info
     assert info.direct
     assert info.converged
-    assert 0 < info.refinement_steps < 20
+    ((_, attempt, _, _, limits),) = (call.args for call in run.call_args_list)
+    assert 0 < info.refinement_steps * attempt.step_cost < limits.fallback_cost
 
 
 @pytest.mark.parametrize(
@@ -164,12 +167,14 @@ def test_large_products_go_to_a_quicker_blas(vector_bytes, is_quick, side, width
         assert suits_kernel(torch.ones(1, width, side), torch.ones(1, side, side)) == by_kernel
 
 
-@pytest.mark.parametrize(
-    ("values", "attempts"), [(power_law(120, 0.5), 1), (torch.tensor([1.0] + [0.01] * 119), 2)]
-)
-def test_full_rank_needs_double_precision_only_if_single_is_seen_to_fall_short(values, attempts):
-    A = with_spectrum(values.double(), 120, 130, dtype=torch.float32)
-    with mock.patch.object(pipeline, "solve_directly", wraps=pipeline.solve_directly) as solve:
+@pytest.mark.parametrize(("noise", "attempts"), [(0, 1), (2e-5, 2)])
+def test_full_rank_needs_double_precision_only_if_single_is_seen_to_fall_short(noise, attempts):
+    A = with_spectrum(power_law(120, 0.5), 120, 130, dtype=torch.float32)
+    E, gram = noise * randn(120, 120, dtype=A.dtype) / 120**0.5, Dense.gram
+    with (
+        mock.patch.object(pipeline, "solve_directly", wraps=pipeline.solve_directly) as solve,
+        mock.patch.object(Dense, "gram", lambda A, wide: gram(A, wide) + (E + E.T) * (not wide)),
+    ):
         U, S, Vh = isvd(A, 120)
     assert solve.call_count == attempts
     lost = (U.double().T @ A.double() - S.double()[:, None] * Vh.double()).norm(dim=1)

@@ -163,7 +163,7 @@ def project(A: Any, rank: int, options: Keywords, is_stale: Tensor | None = None
     """The solution whose product is `low_rank`'s result."""
     A = to_torch(A)
     solution = decompose(A, rank, options, _PROJECTION, is_stale)
-    if is_dense(A) and rank != 0 and (rank == A.shape[-2] or rank == A.shape[-1]):
+    if (rank == A.shape[-2] or rank == A.shape[-1]) and rank != 0 and is_dense(A):
         # Nothing is cut, so this is the identity, even where values are zero.
         poison = solution.S.detach()[..., :1, :1] * 0 + 1
         return solution._replace(product=A * poison.to(A.dtype))

@@ -32,14 +32,16 @@ class Keywords(TypedDict, total=False):
     max_memory: int | None
 
 
-_NAMES = tuple(Keywords.__annotations__)
+OPTION_NAMES = tuple(Keywords.__annotations__)
 
 
 def check_options(rank: int, keywords: Keywords) -> Options:
     """Check everything that does not depend on A. A seed that is no int is left to `draw_seed`."""
     for name in keywords:
-        if name not in _NAMES:
-            raise TypeError(f"unexpected argument {name!r}; the options are {', '.join(_NAMES)}")
+        if name not in OPTION_NAMES:
+            raise TypeError(
+                f"unexpected argument {name!r}; the options are {', '.join(OPTION_NAMES)}"
+            )
 
     tol, seed = keywords.get("tol"), keywords.get("seed", 0)
     sampling, integrator = keywords.get("sampling", "gaussian"), keywords.get("integrator")

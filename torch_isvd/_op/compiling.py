@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._planning.options import Options, Request
 from . import autograd
-from .schemas import grouped
+from .schemas import ExtraInputs, grouped
 
 
 @torch.compiler.allow_in_graph
@@ -15,4 +16,17 @@ def differentiable_svd(*arguments: Any) -> tuple[Tensor | None, ...]:
 
     The compiler's later stages see through it, down to the registered op.
     """
-    return tuple(autograd.differentiable_svd(*grouped(arguments)))
+    return _without_reports(*grouped(arguments))
+
+
+@torch.compiler.allow_in_graph
+def default_svd(A: Tensor, rank: int, *request: Any) -> tuple[Tensor | None, ...]:
+    """The same with default options, for the fields of a `Request`."""
+    return _without_reports(A, ExtraInputs(), Options(rank), Request(*request))
+
+
+def _without_reports(
+    A: Tensor, extra: ExtraInputs, options: Options, request: Request
+) -> tuple[Tensor | None, ...]:
+    request = request._replace(raises=False, warns=False)
+    return tuple(autograd.differentiable_svd(A, extra, options, request))

@@ -16,7 +16,7 @@ from .._solvers.solution import Solution
 from .._support.checks import check_count
 from .._support.torch_private import never_compiled
 from . import autograd
-from .arguments import Keywords, check_call, check_init, draw_seed, with_drawn_seed
+from .arguments import OPTION_NAMES, Keywords, check_call, check_init, draw_seed, with_drawn_seed
 from .implicit import decompose_implicit
 from .schemas import ExtraInputs, flattened
 
@@ -37,6 +37,11 @@ def decompose(
     is_stale: Tensor | None = None,
 ) -> Solution:
     """Decompose any kind of input. `is_stale` is that of `ExtraInputs`, for a dense tensor."""
+    if torch.compiler.is_dynamo_compiling() and is_stale is None and _is_usual(A, rank, keywords):
+        # Whatever Dynamo traces, it tests again in each call. So this skips the argument checks.
+        from . import compiling  # Dynamo runs this import when it reaches it.
+
+        return Solution(*compiling.default_svd(A, rank, *request))
     A, rank = to_torch(A), check_count("rank", rank)
     if isinstance(A, Product):
         return _of_product(A, rank, keywords, request)
@@ -48,6 +53,23 @@ def decompose(
             "use the factors from isvd"
         )
     return _of_other_input(A, rank, keywords, request)
+
+
+def _is_usual(A: Any, rank: Any, keywords: Keywords) -> bool:
+    """Whether this is a valid call on a plain floating-point tensor, with default options."""
+    for name, value in keywords.items():
+        if name in ("power_iters", "seed"):
+            is_default = isinstance(value, int) and not isinstance(value, bool) and value == 0
+        elif name == "sampling":
+            is_default = isinstance(value, str) and value == "gaussian"
+        else:
+            is_default = value is None and name in OPTION_NAMES
+        if not is_default:
+            return False
+    if type(A) is not Tensor or A.layout != torch.strided:
+        return False
+    is_suited = A.is_floating_point() and A.element_size() > 1 and A.ndim >= 2
+    return is_suited and type(rank) is int and 0 < rank <= A.shape[-2] and rank <= A.shape[-1]
 
 
 def as_implicit(A: Tensor | Operator, *, strict: bool) -> ImplicitMatrix:
@@ -67,9 +89,8 @@ def _of_dense(
     extra = ExtraInputs(U, Vh, draw_seed(keywords), is_stale)
     if not torch.compiler.is_compiling():
         return autograd.differentiable_svd(A, extra, options, request)
-    from . import compiling  # Dynamo runs this import when it reaches it.
+    from . import compiling
 
-    request = request._replace(raises=False, warns=False)
     return Solution(*compiling.differentiable_svd(*flattened(A, extra, options, request)))
 
 

@@ -58,6 +58,7 @@ def make_attempts(
     """
     if solution is not None:
         solution = _measured(A, solution, call.options)
+    expected_steps = 0
     for place, attempt in enumerate(attempts):
         index, steps, fallbacks = None, 0, attempts[place + 1 :]
         if solution is not None:
@@ -66,6 +67,10 @@ def make_attempts(
             steps = int(solution.field("refinement_steps")[missed].max())
             if call.options.refine is not None and steps >= call.options.refine:
                 break
+            # Where one iteration was slower than expected, the next would be as much slower.
+            is_slow = steps > expected_steps > 0 and not attempt.route.is_direct
+            if is_slow and attempt.cost * steps / expected_steps > _direct_cost(fallbacks):
+                continue
             # Only a dense batch can be split.
             index = (missed if isinstance(A, Dense) else torch.ones_like(missed)).nonzero()[:, 0]
             if attempt.start is Start.RENEWED:
@@ -73,6 +78,7 @@ def make_attempts(
         part = A.select(index) if index is not None and isinstance(A, Dense) else A
         init = None if start is None or attempt.start is Start.COLD else start
         init = init if init is None or index is None else init[index]
+        expected_steps += attempt.steps
         with call.memory_for(attempt):
             if attempt.route.is_direct:
                 result = solve_directly(call.wide(part), attempt, call, may_give_up=bool(fallbacks))
@@ -93,8 +99,11 @@ def step_limits(call: PlannedCall, fallbacks: list[Attempt], steps_taken: int = 
     options = call.options
     most = MAX_STEPS if options.tol is None else _MAX_STEPS_TO_TOL
     steps = most if options.refine is None else options.refine - steps_taken
-    direct = (attempt.cost for attempt in fallbacks if attempt.route.is_direct)
-    return Limits(steps, next(direct, math.inf) / call.problem.batch)
+    return Limits(steps, _direct_cost(fallbacks) / call.problem.batch)
+
+
+def _direct_cost(attempts: list[Attempt]) -> float:
+    return next((attempt.cost for attempt in attempts if attempt.route.is_direct), math.inf)
 
 
 def _measured(A: Matrix, solution: Solution, options: Options) -> Solution:
