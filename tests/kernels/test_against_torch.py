@@ -261,9 +261,11 @@ def test_lanczos_step(batch, width, blocks, spare, data):
     assert close(remainder @ whole.mH @ whole / length**0.5, remainder / length**0.5)
 
 
-def test_lanczos_step_gives_up_on_a_row_that_stays_inside_the_basis():
-    basis = torch.eye(2, 6)[None]
-    assert calls.lanczos_step(basis[:, :1], basis, torch.empty(1, 2, 2), 1, 2.0)[1] is None
+def test_lanczos_step_gives_up_on_a_row_that_lies_inside_the_basis():
+    """A zero row is always replaced by the same one, so the second time that is known already."""
+    basis, zero = torch.eye(1, 60)[None], torch.zeros(1, 1, 60)
+    basis = torch.cat([basis, calls.lanczos_step(zero, basis, torch.empty(1, 1, 1), 0, 0.5)[1]], 1)
+    assert calls.lanczos_step(zero, basis, torch.empty(1, 2, 2), 0, 0.5)[1] is None
 
 
 @given(BATCHES, st.integers(2, 20), st.integers(2, 20), SCALES, LAYOUTS, st.data())

@@ -93,7 +93,8 @@ def test_a_slow_iteration_switches_to_the_direct_route_once_it_has_cost_as_much(
     assert info.direct
     assert info.converged
     ((_, attempt, _, _, limits),) = (call.args for call in run.call_args_list)
-    assert 0 < info.refinement_steps * attempt.step_cost < limits.fallback_cost
+    # The steps between two assessments are at most half of those before them.
+    assert 0 < info.refinement_steps * attempt.step_cost < 1.5 * limits.fallback_cost
 
 
 @pytest.mark.parametrize(

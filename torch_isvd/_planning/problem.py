@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels import calls, library
+from .._kernels import calls, cuts, library
 from .._kernels.library import Kernel
 from .._linalg.orthonormal import ROW_BY_ROW
 from .._linalg.small import jacobi_pays, kernel_pays
@@ -125,8 +125,11 @@ class Problem(NamedTuple):
             weight = self._shared(self.batch / library.lanes(self.dtype.to_real()))
             return weight * (self.profile.batch_eigh_kernel or kernel).seconds(side, count)
         # The fit is of whole matrices on each thread. Of a lone one, only the vectors gain as much.
-        unshared = kernel.seconds(side, 0 if parts > 1 else count) * (self.batch == 1)
-        return self._shared(self.batch * parts) * (kernel.seconds(side, count) + unshared)
+        whole = kernel.seconds(side, 0 if parts > 1 else count)
+        team = cuts.team_size(self.batch, side, max(self.profile.threads, FITTED_THREADS))
+        weight = self._shared(self.batch * (parts if team > 1 else 1)) * (1 + (self.batch == 1))
+        vectors = kernel.seconds(side, count) - whole
+        return weight * whole + self._shared(self.batch * parts) * vectors
 
     def blocks(self, flops: float) -> float:
         weight = self._shared(self.batch * max(flops / _FLOPS_PER_THREAD, 1))

@@ -83,7 +83,9 @@ static int lanczos_step(const Job *job, Index begin, Index end) {
             status |= orthonormalize_one(next, factor, projected, planes);
             is_kept = 1;
             for (Index r = 0; r < width; r++) {
-                is_kept &= !(((real *)factor.data)[planes * r * (width + 1)] < args->least_kept);
+                real kept = ((real *)factor.data)[planes * r * (width + 1)];
+                is_kept &= !(kept < args->least_kept);
+                status |= kept < LOST_ROW ? SOME_FAILED : 0;
             }
         }
         status |= is_kept ? 0 : SOME_FAILED;

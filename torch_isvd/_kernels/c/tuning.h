@@ -46,6 +46,10 @@ enum {
     PROJECTIONS = 2,
 };
 
+/* A Lanczos row that keeps less of its length needs fresh random numbers, which Python draws. It is
+ * `ROUGH` in _linalg/orthonormal.py. */
+#define LOST_ROW 1e-3f
+
 /* Outside this scale and its reciprocal, AMX would flush the low parts of numbers to zero. */
 #define LEAST_SPLIT_SHRINK 1e-20f
 
