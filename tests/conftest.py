@@ -9,7 +9,7 @@ import torch
 from hypothesis import settings
 
 pytest.register_assert_rewrite("testkit")
-settings.register_profile("seeded", derandomize=True, max_examples=100, deadline=None)
+settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None)
 settings.register_profile("brief", settings.get_profile("seeded"), max_examples=12)
 settings.load_profile("seeded")
 

@@ -9,11 +9,13 @@ import nbformat
 import pytest
 
 import torch_isvd
+from tests.sampling import sampled
 
 ROOT = Path(__file__).parents[1]
+NOTEBOOKS = ["compression", "paper", "robust_pca", "training", "compiled"]
 
 
-@pytest.mark.parametrize("name", ["paper", "compression", "training", "compiled", "robust_pca"])
+@pytest.mark.parametrize("name", sampled([(x,) for x in NOTEBOOKS], every=3))
 def test_notebook_runs_and_plots(name, monkeypatch):
     monkeypatch.setenv("TORCH_ISVD_QUICK", "1")
     monkeypatch.setenv("OMP_NUM_THREADS", "1")

@@ -79,7 +79,8 @@ def test_a_source_folder_that_hides_an_installed_copy(folder, tmp_path):
     ("compiler", "cause"), [("no-such-compiler", "no C compiler"), ("cc", "broken on purpose")]
 )
 def test_a_failed_build_goes_on_and_keeps_its_reason(folder, compiler, cause):
-    min((folder / "c").glob("*.c")).write_text("#error broken on purpose\n")
+    for source in (folder / "c").glob("*.c"):
+        source.write_text("#error broken on purpose\n")
     (folder / NAME).write_bytes(b"from an earlier build")
     command = [sys.executable, ROOT / "setup.py", "-q", "build_ext", "--inplace"]
     subprocess.run(command, cwd=folder.parents[1], env=os.environ | {"CC": compiler}, check=True)

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.sampling import sampled
+
 ROOT = Path(__file__).parents[2]
 
 
@@ -30,7 +32,7 @@ def torchrun(processes, *arguments):
     return result.stdout
 
 
-@pytest.mark.parametrize("processes", [pytest.param(2, marks=pytest.mark.exhaustive), 3, 4])
+@pytest.mark.parametrize("processes", sampled([(4,), (3,), (2,)], every=3))
 def test_sharded_replicated_and_data_parallel(processes):
     torchrun(processes, "-m", "tests.op.distributed_worker")
 

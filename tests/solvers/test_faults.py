@@ -1,6 +1,7 @@
 """Whichever kernel or LAPACK call goes wrong, the caller gets a right result or a warning."""
 
 import contextlib
+import itertools
 import warnings
 from collections import Counter
 from unittest import mock
@@ -11,6 +12,7 @@ import torch
 from testkit.kinds import as_operator
 from testkit.matrices import decaying, exact_svd, gradient, product, randn, relative_error
 from testkit.routes import backend, programs_step_by_step, route
+from tests.sampling import sampled
 from torch_isvd import ConvergenceWarning, isvd_ex, isvdvals, low_rank
 from torch_isvd._derivative import iterative, tail
 from torch_isvd._kernels import launching, library
@@ -105,8 +107,7 @@ def _few_steps(monkeypatch):
     monkeypatch.setattr(iterative, "MAX_STEPS", 40)
 
 
-@pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize(("way", "fault"), sampled(itertools.product(WAYS, FAULTS), every=3))
 def test_dense_input(way, fault):
     shape, dtype, forced, choice = WAYS[way]
     A, weights = decaying(*shape, dtype=dtype), randn(*shape, dtype=dtype, seed=5)
