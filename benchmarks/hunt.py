@@ -41,7 +41,7 @@ if __name__ == "__main__":
                 total.update({name: found[name] for name in COUNTS})
                 total |= Counter({name: found[name] for name in WORST})
     rows = (
-        [name, *(f"{total[x]:,}" for x in COUNTS), *(f"{total[x]:.2%}" for x in WORST)]
+        [name, *(f"{total[x]:,}" for x in COUNTS), *(f"{100 * total[x]:.2g} %" for x in WORST)]
         for name, total in sorted(totals.items(), key=lambda item: item[0] == "all")
     )
     print_table(["Backend", *COUNTS, *WORST], rows)

@@ -133,3 +133,14 @@ def test_batch_of_every_case_at_once(choice, options):
 def test_warm_start_from_an_unrelated_matrix(options, case):
     init = isvd(decaying(200, 210, seed=5).float(), RANK)
     check_values(case, isvd, shape=(200, 210), init=init, **options)
+
+
+@every_backend
+@pytest.mark.parametrize("scale", [1e-11, 1e-9, 1e-7])
+def test_a_small_matrix_of_exactly_the_rank_is_reproduced_to_rounding(scale, choice):
+    A = torch.zeros(3, 68, 50)
+    A[0, 3, 5], A[1, 7, 7], A[1, 9, 1] = scale, 2 * scale, scale
+    A[2] = randn(68, 2, dtype=A.dtype) @ randn(2, 50, dtype=A.dtype) * scale
+    with route("direct"), backend(choice):
+        for batch in (A, A[1:]):
+            check_factors(batch, 2, *isvd(batch, 2))

@@ -126,14 +126,14 @@ class _ByGram(DirectSolver):
             triplets = _from_left_vectors(A, Uh, S[:, :1], call)
         elif self._errors < _CLEAN_ERRORS * least_share:  # G's errors are small beside each value.
             triplets = Triplets(Uh, S, A.left(Uh / S[..., None]))
-        elif is_measured:
-            image = A.left(Uh)
-            triplets = from_image(Uh, image.clone(), context)
-            lost = row_norms(image.addcmul_(triplets.S[..., None], triplets.Vh, value=-1))
-            is_exact = lost.amax(1) <= ROUNDING * eps(S) * S[:, 0]
-            resolved = to_device(resolved, A.device) & is_exact
         else:
-            triplets = from_image(Uh, A.left(Uh), context)
+            unit = magnitude(S, 1)  # Orthonormalising in torch needs rows that are not tiny.
+            image = A.left(Uh / unit[..., None])
+            _, shares, Vh = from_image(Uh, image.clone() if is_measured else image, context)
+            triplets = Triplets(Uh, shares * unit, Vh)
+            if is_measured:
+                lost = row_norms(image.addcmul_(shares[..., None], Vh, value=-1)).amax(1)
+                resolved = to_device(resolved, A.device) & (lost <= ROUNDING * eps(S))
         evidence = Evidence(resolved, values[:, : rank + 1], self._roots(self._trace))
         return _with_tail(finish(A, triplets, call, evidence), values, vectors, call)
 
