@@ -27,7 +27,7 @@ def tally(seed: int, entries: int) -> tuple[Trial, dict[str, float]]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--seeds", nargs=2, type=int, default=[10**5, 107_000], metavar=("FROM", "TO")
+        "--seeds", nargs=2, type=int, default=[200_000, 207_000], metavar=("FROM", "TO")
     )
     parser.add_argument("--entries", type=int, default=60_000, help="in each batch")
     given, totals = parser.parse_args(), defaultdict(Counter)

@@ -14,7 +14,7 @@ from testkit.contract import (
     check_values,
 )
 from testkit.kinds import as_operator, as_sparse, through
-from testkit.matrices import decaying, exact_svd, gradient, product, randn
+from testkit.matrices import decaying, exact_svd, gradient, product, randn, with_spectrum
 from testkit.routes import BACKENDS, backend, route
 from torch_isvd import Direct, KolmogorovNagumo, Pairwise, WenYin, isvd, low_rank
 
@@ -144,3 +144,10 @@ def test_a_small_matrix_of_exactly_the_rank_is_reproduced_to_rounding(scale, cho
     with route("direct"), backend(choice):
         for batch in (A, A[1:]):
             check_factors(batch, 2, *isvd(batch, 2))
+
+
+@every_backend
+def test_rounding_noise_does_not_count_as_a_discarded_value(choice):
+    A = with_spectrum(torch.tensor([1, 0.7, 1e-3, 5e-4], dtype=torch.float64), 40, 17, 47)
+    with backend(choice):
+        check_factors(A, 4, *isvd(A, 4))

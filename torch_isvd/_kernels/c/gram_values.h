@@ -6,12 +6,13 @@ static int resolves(const GramValuesArguments *args, View squares, Index rank, r
     real floor = (real)args->rounding * top;
     real next = squares.columns > rank && squares.data[rank] > 0 ? squares.data[rank] : 0;
     real following = SQRT(next);
+    real discarded = next > noise ? SQRT(next - noise) : 0;
     real above = INFINITY;
     real value = top;
     int is_resolved = 1;
     for (Index j = 0; j < rank; j++) {
         real below = j + 1 < rank ? SQRT(squares.data[j + 1]) : following;
-        real allowed = 2 * (real)args->value_error * following + floor;
+        real allowed = 2 * (real)args->value_error * discarded + floor;
         real gap = value - following;
         if (args->vectors) {
             gap = above - value < value - below ? above - value : value - below;

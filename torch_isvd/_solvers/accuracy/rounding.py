@@ -27,7 +27,9 @@ def resolves(squares: Array, noise: Array, goal: Goal, *, is_measured: bool = Fa
     top, kept = values[:, :1], values[:, : goal.rank]
     following = values[:, goal.rank : goal.rank + 1] if values.shape[1] > goal.rank else 0
     floor = top * (ROUNDING * rounding)
-    allowed = (kept if is_measured else following) * (2 * VALUE_ERROR) + floor
+    # The first discarded value may itself be nothing but noise.
+    discarded = (following * following - noise[:, -1:]).clip(min=0) ** 0.5
+    allowed = (kept if is_measured else discarded) * (2 * VALUE_ERROR) + floor
     if goal.subspaces:
         gaps = inner_gaps(values, goal.rank) if goal.vectors else kept - following
         gaps = xp.maximum(gaps, LEAST_GAP * kept)
