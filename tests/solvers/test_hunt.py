@@ -12,3 +12,10 @@ def test_structured_batches_keep_every_promise(first):
         assert converged.all(), trial
         assert (errors <= 0.01).all(), trial
         assert (gradient_errors <= 0.01).all(), trial
+
+
+@pytest.mark.parametrize("seed", [201394, 202929, 204270])
+def test_bases_that_nearly_break_down_stay_orthonormal(seed):
+    errors, converged, _ = examine(draw(seed, 60_000))
+    assert converged.all()
+    assert errors.max() <= 0.01

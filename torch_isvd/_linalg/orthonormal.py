@@ -24,7 +24,9 @@ _GUARDED_PASSES = 4  # Enough for a condition number of 1 / eps.
 _RESCUE = 100.0  # How much the shift grows when rounding has made a Gram matrix indefinite.
 _PLAIN_ERROR = 1e-2  # A plain pass that would lose more orthogonality than this may break down.
 _STRAIGHT = 10  # Rows that are orthogonal to this many rounding errors are left as they are.
-KEPT = 0.5  # A row that keeps this much of its length in a projection needs no further one.
+# A row that keeps this much of its length in a projection needs no further one. With less, it would
+# magnify the basis's own loss of orthogonality.
+KEPT = 0.5**0.5
 _MAX_PROJECTIONS = 4  # Two are the rule; one more follows each time that a row is replaced.
 
 # Gram-Schmidt takes a row at a time on one thread, so it wins while the block stays in the cache.

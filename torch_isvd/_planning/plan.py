@@ -17,6 +17,7 @@ PROBE_MATRICES = 4
 
 _PROBE_SIDE = 48  # A shorter side has too few values to show a trend.
 _PROBE_SHARE = 0.1  # A probe may cost this share of the attempt that it could replace.
+_SPARE_ROWS = 16  # With fewer, a sketch of too low a rank can pass a plain Cholesky QR by chance.
 _CLEAR_GAIN = 0.8  # An attempt that fails is wasted, so it must promise to cost at most this share.
 
 
@@ -87,6 +88,7 @@ def _with_safeguards(
     """With the last resort behind them and, on an accelerator, an unguarded attempt in front."""
     problem, options, first = candidates.problem, candidates.options, attempts[0]
     is_usual = first.route is Route.LANCZOS and first.start is Start.COLD and options.is_automatic
+    is_usual &= first.width >= options.rank + _SPARE_ROWS
     if problem.profile.is_accelerator and is_usual and not candidates.may_grow:
         plain = first._replace(is_guarded=False)
         is_halved = not candidates.is_precise and problem.halving_pays(first.width, limit)
