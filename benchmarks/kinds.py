@@ -11,7 +11,8 @@ from scipy.sparse.linalg import LinearOperator, svds
 from torch_isvd import isvd, pca
 
 from .measure import NUMPY_PAUSE, interleaved, machine, print_table
-from .one_liners import EQUAL_BELOW
+from .one_liners import EQUAL_BELOW, svd_lowrank
+from .peers import matched_svd_lowrank
 from .survey import Result, Workload, error, forward
 
 SINGLE, COMPLEX, SLOW, STEEP = torch.float32, torch.complex64, "slow, j^-0.5", "fast, 0.9^j"
@@ -48,6 +49,13 @@ def half() -> Result:
     return Result(HALF, *interleaved(calls, 15).values(), "isvd in float32")
 
 
+def beside_svd_lowrank(workload: Workload) -> Result:
+    (A, exact), rank = workload.make(), workload.rank
+    q, niter = matched_svd_lowrank(A, exact, error(isvd(A, rank).S, exact))
+    calls = {"ours": lambda: isvd(A, rank), "peer": lambda: svd_lowrank(A, rank, q, niter)}
+    return Result(workload, *interleaved(calls, 30).values(), f"svd_lowrank({q}, {niter})")
+
+
 def counts() -> Result:
     """`pca` of word counts: a hundred words a document, from one of 200 topics by Zipf's law."""
     rows, columns, rank, random = 50_000, 20_000, 50, np.random.default_rng(0)
@@ -77,7 +85,8 @@ def counts() -> Result:
 def rows(groups: list[str]):
     for group in groups:
         own = {"half": half, "counts": counts}.get(group)
-        for result in [own()] if own else (forward(x, "cpu") for x in GROUPS[group]):
+        measure = beside_svd_lowrank if group == "one" else functools.partial(forward, device="cpu")
+        for result in [own()] if own else map(measure, GROUPS[group]):
             times = (f"{1e3 * time:.3g}" if time < 1 else round(1e3 * time) for time in result[1:3])
             yield result.workload, *times, result.peer_name, f"{result.peer / result.ours:.2f}"
 
@@ -88,5 +97,5 @@ if __name__ == "__main__":
     parser.add_argument("--groups", nargs="+", choices=names, default=names)
     print(machine())
     print_table(
-        ["Input", "Ours, ms", "Peer, ms", "Best peer", "Ratio"], rows(parser.parse_args().groups)
+        ["Input", "Ours, ms", "Peer, ms", "Peer", "Ratio"], rows(parser.parse_args().groups)
     )

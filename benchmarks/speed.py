@@ -99,7 +99,7 @@ def compare(name: str, device: str, peak: float, everyone: bool) -> tuple[list[o
 
 
 def plot(results: dict[str, Curves], path: str) -> None:
-    figure = Figure(figsize=(10, 6), layout="constrained")
+    figure = Figure(figsize=(11.5, 6), layout="constrained")
     lines = {}
     for axes, (name, curves) in zip(
         figure.subplots(2, 3, sharey=True).flat, results.items(), strict=False
@@ -119,9 +119,10 @@ def plot(results: dict[str, Curves], path: str) -> None:
         axes.set(xscale="log", yscale="log")
         axes.set_title("{}: {} × {} × {}, rank {}".format(name, *SHAPES[name]), fontsize=10)
         axes.tick_params(axis="x", which="minor", labelbottom=False)
+    figure.suptitle("Error against time on six workloads: lower and further left is better")
     figure.supxlabel("milliseconds")
     figure.supylabel("worst relative error of the values")
-    figure.legend(lines.values(), lines.keys(), loc="outside upper center", ncols=4)
+    figure.legend(lines.values(), lines.keys(), loc="outside right center")
     figure.savefig(path, dpi=90)
 
 
