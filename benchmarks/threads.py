@@ -123,7 +123,7 @@ def measure(A: Tensor, rank: int, threads: int, rounds: int) -> tuple[float, flo
 
 def rows(names: list[str], counts: list[int], rounds: int):
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["benchmarks.threads"])
+    context.set_forkserver_preload(["benchmarks.kinds", "benchmarks.workloads"])
     for name in names:
         A, rank = (
             (KINDS[name].matrices(), KINDS[name].rank) if name in KINDS else workload(name)[::2]

@@ -39,6 +39,7 @@ _SPARSE_READING = 2  # A sparse product's time follows its width, even when that
 _FLOPS_PER_THREAD = 2**20
 _COLUMNS_PER_THREAD = 256
 _ROWS_PER_THREAD = 192
+_THREAD_POWER = 0.5  # Threads share the memory's bandwidth. An estimate: only two were measured.
 
 # How many ops the parts take, counted on the plan of a typical call.
 _STEP_OPS = 70
@@ -71,7 +72,8 @@ class Problem(NamedTuple):
     def _shared(self, parts: float) -> float:
         """`_weight`, scaled from the fitted threads to ours, for work of at most so many parts."""
         parts = max(parts, 1)
-        return self._weight * min(FITTED_THREADS, parts) / min(self.profile.threads, parts)
+        gain = min(self.profile.threads, parts) / min(FITTED_THREADS, parts)
+        return self._weight / min(gain, gain**_THREAD_POWER)
 
     def _product_weight(self, flops: float) -> float:
         slices = max(self.columns / _COLUMNS_PER_THREAD, FITTED_THREADS)
