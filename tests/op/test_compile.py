@@ -13,6 +13,7 @@ from testkit.contract import CASES, RANK, check_factors
 from testkit.kinds import as_operator
 from testkit.matrices import decaying, exact_svd, gradient, product, randn, relative_error
 from testkit.routes import BACKENDS, backend
+from tests.sampling import sampled
 from torch_isvd import KolmogorovNagumo, isvd, isvd_ex, isvdvals, low_rank, pca
 from torch_isvd._op.custom_ops import System
 from torch_isvd._op.schemas import ExtraInputs, flattened
@@ -38,7 +39,8 @@ def everything(A, **options):
     ("compiler", "dtype", "options"),
     [
         ("inductor", torch.float32, {}),
-        ("inductor", torch.complex64, {"refine": 3}),
+        pytest.param("inductor", torch.complex64, {"refine": 3}, marks=pytest.mark.exhaustive),
+        ("aot_eager", torch.complex64, {"refine": 3}),
         ("aot_eager", torch.float64, {"tol": 1e-9, "integrator": KolmogorovNagumo(max_steps=2)}),
         ("aot_eager", torch.bfloat16, {"refine": 0}),
     ],
@@ -123,7 +125,7 @@ def test_a_call_is_one_op(options):
     assert called_ops(lambda A: isvd(A, 3, **options), decaying(50, 60))[1] in ONE_OP
 
 
-@pytest.mark.parametrize("options", [{}, {"refine": 2}, {"tol": 1e-5}])
+@pytest.mark.parametrize("options", sampled([({},), ({"refine": 2},), ({"tol": 1e-5},)], every=3))
 def test_dynamic_shapes_compile_once(options):
     counter = CompileCounterWithBackend("aot_eager")
 
