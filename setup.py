@@ -23,7 +23,7 @@ FLAGS = ["-std=gnu11", "-O3", "-g0", "-fno-tree-vectorize", "-ffp-contract=fast"
 
 
 def in_parallel(compile_files):
-    """setuptools compiles an extension's files one after another, which takes minutes here."""
+    """setuptools compiles an extension's files one after another, which takes minutes."""
 
     def compile_each(sources, **options):
         with ThreadPoolExecutor(os.cpu_count()) as pool:
