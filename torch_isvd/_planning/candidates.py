@@ -19,7 +19,7 @@ _WIDE_DEPTH = (
 )
 _SUBSPACE_SIDE = 128  # Up to here, fixed work would spend most of its time in Lanczos's `eigh`.
 _VECTOR_STEPS = 1.6  # Vectors take about this many times the steps that values do.
-_EARLY_STEPS = 2  # A slowly falling spectrum rarely passes more steps than this before expected.
+_EARLY_STEPS = 2  # A slowly falling spectrum rarely converges more than this many steps early.
 _SOLVER_STEPS = 10  # Of the derivative's solve, counted as if all its rows stayed active.
 _SEARCH_STEPS = (3, 8, 24)  # Beside a warm start: the fewest, those expected, and the most.
 

@@ -1,7 +1,8 @@
 """How many seconds the parts of a decomposition take. Only their ratios decide anything.
 
 The CPU's figures are fitted by `python -m benchmarks.costs`, on an AMD Zen 3 and, for AVX-512 and
-for a quick BLAS, on an Intel Xeon. The accelerator's are not measured: they are the orders of
+for a quick BLAS, on an Intel Xeon. Those for 16-byte vectors are estimates, and the `vector` terms
+of `eigh_kernel` are set by hand. The accelerator's are not measured: they are the orders of
 magnitude of a consumer card, where time goes to launches and to waits for the host.
 """
 
