@@ -13,6 +13,7 @@ from testkit.routes import backend, programs_step_by_step
 from torch_isvd import isvd
 from torch_isvd._kernels import calls
 from torch_isvd._kernels.library import Kernel
+from torch_isvd._matrices.dense import Dense
 
 from .measure import NUMPY_PAUSE, interleaved, machine, print_table
 from .one_liners import full_svd, gram_eigh, svd_lowrank
@@ -30,7 +31,11 @@ def peak_flops() -> float:
 
 def kernel_flops(call: Callable) -> float:
     """In the kernels' products and tridiagonal reductions: nearly all the arithmetic there is."""
-    with mock.patch.object(calls, "run", wraps=calls.run) as run, programs_step_by_step():
+    with (
+        mock.patch.object(calls, "run", wraps=calls.run) as run,
+        mock.patch.object(Dense, "entries_for", return_value=None),  # Each product is then a call.
+        programs_step_by_step(),
+    ):
         call()
     flops = 0.0
     for (kernel, *tensors), sizes in run.call_args_list:

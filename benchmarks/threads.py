@@ -48,6 +48,9 @@ THREADS = (1, 2, 4, 8, 16, 32, 64, 128)
 BARRIER_SECONDS = 2e-6  # An assumption, for threads that spin on one socket.
 _HEADER = struct.Struct("7q")  # Of `Job` in c/job.h, and of `Program` in c/program.c.
 _MEMBERS = struct.Struct("7q12qd")  # The same, with `ReduceArguments`.
+_WORK = ctypes.CFUNCTYPE(
+    None, ctypes.c_void_p
+)  # It takes a `Queue` of c/run.c, whose job comes first.
 
 
 class Simulation:
@@ -61,6 +64,8 @@ class Simulation:
 
     def start(self, packed: bytes, operands: list[Tensor]) -> bool:
         kernel, _, _, workers, batch, parts, _ = _HEADER.unpack_from(packed)
+        if kernel == Kernel.LANCZOS_RUN and workers == 1:
+            return self._start_with_inner_jobs(packed)
         tasks, status = batch * parts, 0
         share, ends = self.compiled.isvd_share(packed), [0.0] * workers
         for begin in range(0, tasks, share):
@@ -71,6 +76,23 @@ class Simulation:
         if kernel == Kernel.TRIDIAGONALIZE and (members := _MEMBERS.unpack_from(packed)[-1]) > 1:
             chain = chain / members + 2 * batch * operands[0].shape[1] * BARRIER_SECONDS
         self.saved += sum(ends) - chain
+        return status == 0
+
+    def _start_with_inner_jobs(self, packed: bytes) -> bool:
+        """Stands in for OpenMP while a kernel starts jobs of its own, whose tasks are alike."""
+
+        @ctypes.CFUNCTYPE(None, _WORK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+        def parallel(work, queue, *_):
+            job = ctypes.string_at(ctypes.c_void_p.from_address(queue).value, _HEADER.size)
+            _, _, _, workers, batch, parts, _ = _HEADER.unpack(job)
+            longest = math.ceil(batch * parts / workers) / (batch * parts)
+            self.saved += seconds(functools.partial(work, queue)) * (1 - longest)
+
+        self.compiled.isvd_configure(
+            (ctypes.c_void_p * 4)(ctypes.cast(parallel, ctypes.c_void_p)), 64
+        )
+        status = self.compiled.isvd_run(packed)
+        self.compiled.isvd_configure(None, 64)
         return status == 0
 
     def run_program(self, packed: bytes, pointers: bytes) -> int:

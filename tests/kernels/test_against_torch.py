@@ -1,6 +1,5 @@
 """Each kernel against PyTorch in float64, on odd sizes, strides and scales."""
 
-import functools
 from unittest import mock
 
 import pytest
@@ -238,34 +237,6 @@ def test_only_plain_real_cpu_tensors_are_taken():
     for other in (x.float(), x.to("meta"), negated, torch.nn.Parameter(x), x[:0].clone()):
         assert not library.takes(x, other)
     assert not library.takes(x.half())
-
-
-@given(BATCHES, st.integers(1, 18), st.integers(1, 4), st.integers(0, 300), st.data())
-def test_lanczos_step(batch, width, blocks, spare, data):
-    dtype = data.draw(DTYPES | st.sampled_from([torch.complex64, torch.complex128]))
-    size, length = blocks * width, (blocks + 1) * width + spare
-    first, batch = width * data.draw(st.integers(0, blocks - 1)), min(batch, 3)
-    basis = torch.linalg.qr(randn(batch, length, size, dtype=dtype)).Q.mH.contiguous()
-    basis, product = basis.resolve_conj(), randn(batch, width, length, dtype=dtype, seed=1)
-    product[0, 0] *= data.draw(st.sampled_from([1, 0]))
-    room = torch.full((batch, size + 2, size + 3), 7, dtype=dtype)
-    remainder, block = calls.lanczos_step(product, basis, room[:, :size, :size], first, 0.5)
-    weights, start, expected = product @ basis.mH, size - width, torch.full_like(room, 7)
-    weights[..., :first] = 0
-    expected[:, start:size, :size], expected[:, :start, start:size] = weights, weights.mH[:, :start]
-    close = functools.partial(torch.allclose, rtol=0, atol=300 * torch.finfo(dtype).eps)
-    assert close(room, expected)
-    assert close(remainder, product - weights @ basis)
-    whole = torch.cat([basis, block], 1)
-    assert close(whole @ whole.mH, torch.eye(size + width, dtype=dtype))
-    assert close(remainder @ whole.mH @ whole / length**0.5, remainder / length**0.5)
-
-
-def test_lanczos_step_gives_up_on_a_row_that_lies_inside_the_basis():
-    """A zero row is always replaced by the same one, so the second time that is known already."""
-    basis, zero = torch.eye(1, 60)[None], torch.zeros(1, 1, 60)
-    basis = torch.cat([basis, calls.lanczos_step(zero, basis, torch.empty(1, 1, 1), 0, 0.5)[1]], 1)
-    assert calls.lanczos_step(zero, basis, torch.empty(1, 2, 2), 0, 0.5)[1] is None
 
 
 @given(BATCHES, st.integers(2, 20), st.integers(2, 20), SCALES, LAYOUTS, st.data())

@@ -5,6 +5,8 @@ import torch
 
 from testkit.matrices import randn
 from testkit.routes import backend
+from testkit.structured import structured
+from torch_isvd._linalg import jacobi
 from torch_isvd._linalg.products import multiply
 from torch_isvd._linalg.small import graded_eigh
 
@@ -29,3 +31,21 @@ def test_graded_eigh_keeps_values_that_plain_eigh_loses(dtype, last, choice):
         squares, _ = graded_eigh((roots @ roots.mT).to(dtype), 40)
     exact = torch.linalg.svdvals(roots) ** 2
     torch.testing.assert_close(squares.double(), exact, rtol=2e-3, atol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("side", [2, 3, 4])
+def test_jacobi_in_torch(side, dtype):
+    roots = torch.cat([structured(side, (300, side, 5), torch.float64), randn(3000, side, 5)])
+    roots /= roots.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
+    G, unit = (roots @ roots.mT).to(dtype), 20 * torch.finfo(dtype).eps
+    G[0, 0, 0] = torch.nan
+    finite = G.isfinite().all((1, 2))
+    for scale in (1e-30, 1e30):
+        values, vectors = jacobi.eigh(G * scale, side)
+        assert values[~finite].isnan().all()
+        values, vectors = values[finite] / scale, vectors[finite]
+        exact = torch.linalg.eigvalsh(G[finite].double()).flip(1)
+        residuals = (vectors @ G[finite] - values[..., None] * vectors).abs().amax(2)
+        assert (residuals.maximum((values - exact).abs()) <= unit * exact[:, :1]).all()
+        assert (vectors @ vectors.mT - torch.eye(side)).abs().max() <= unit

@@ -30,6 +30,8 @@ RESULTS = {
     "GRAM_VALUES": (0, 1, 2, 3),
     "TRIDIAGONALIZE": (1,),
     "LANCZOS_STEP": (0, 1, 2),
+    "LANCZOS_RUN": (0, 1, 2, 3, 4),
+    "AVERAGE_PAIR": (0, 1),
     "CHECK_SOLUTION": (),
     **dict.fromkeys(
         ["SOLVE_SHIFTED", "HERMITIAN_SOLVE_SHIFTED", "SOLVE_DISCARDED", "SMALL_SOLVE_DISCARDED"],

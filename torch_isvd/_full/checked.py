@@ -25,9 +25,7 @@ Factors = tuple[Tensor, ...]
 # multiple of that root leaves room for the test's own products.
 _TOLERANCE = 16
 _FEW_ENTRIES = 100  # LAPACK is done with so few before a kernel's call is set up.
-# The most entries of a matrix for the kernel's test, by whether it is complex. It takes a real one
-# on one thread, and a complex one in a vector lane.
-_KERNEL_ENTRIES = {False: 2**18, True: 2**10}
+_KERNEL_ENTRIES = 2**18  # The kernel's test gives a matrix one thread, so it takes no larger one.
 
 
 def checked_svd(A: Tensor, full_matrices: bool, compute_uv: bool) -> Factors:
@@ -100,7 +98,7 @@ def _in_double_precision(A: Tensor, by_lapack: Callable[[Tensor], Factors]) -> F
 def _all_pass_by_kernel(A: Tensor, factors: Factors) -> bool:
     """`_tests` in one call. It is also false if the kernel does not take these factors."""
     (_, rows, columns), (values, *blocks) = A.shape, factors
-    if not blocks or rows * columns > _KERNEL_ENTRIES[A.is_complex()]:
+    if not blocks or rows * columns > _KERNEL_ENTRIES:
         return False
     Uh, Vh = blocks[0].resolve_conj(), blocks[-1].resolve_conj()
     if Uh.shape[1] != Vh.shape[1] or not library.takes_any(A, Uh, Vh):

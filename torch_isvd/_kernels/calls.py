@@ -33,17 +33,17 @@ def subtract_product(first: Tensor, block: Tensor, A: Tensor) -> Tensor:
     """`first - block @ A`, all in one dtype."""
     fits = first.shape == (len(A), block.shape[1], A.shape[2]) and first.dtype == A.dtype
     require(fits, first, block, A)
-    return _multiply(block, _by_rows(A), _by_rows(first) if A.is_complex() else first)
+    return _multiply(block, by_rows(A), by_rows(first) if A.is_complex() else first)
 
 
 def _multiply(block: Tensor, A: Tensor, first: Tensor | None) -> Tensor:
-    batch, width, rows, columns = _product_sizes(block, A)
+    batch, width, rows, columns = product_sizes(block, A)
     out = block.new_empty((batch, width, columns))
     if A.is_complex():
-        block, width, rows = _by_rows(block), 2 * width, 2 * rows  # As the real product has them.
+        block, width, rows = by_rows(block), 2 * width, 2 * rows  # As the real product has them.
     work = batch * width * rows * columns
     parts = _multiply_parts(batch, width, rows, columns, block.dtype.to_real().itemsize)
-    scalars = (_entries(A),)
+    scalars = (entries_of(A),)
     run(Kernel.MULTIPLY, out, block, A, first, batch=batch, work=work, parts=parts, scalars=scalars)
     return out
 
@@ -55,18 +55,31 @@ def multiply_twice(
 
     If it `is_split`, it may go by bfloat16 products: see c/split.h.
     """
-    batch, width, rows, columns = _product_sizes(block, A)
+    batch, width, rows, columns = product_sizes(block, A)
     require(image is None or image.shape == (batch, width, columns), block, A)
-    planes = 2 if A.is_complex() else 1
-    if planes == 2:
-        block = _by_rows(block)
+    if A.is_complex():
+        block = by_rows(block)
         require(image is None or (image.stride(2) == 1 and not image.is_conj()), block, A)
-    work = 2 * batch * planes**2 * width * rows * columns
-    kernel = Kernel.SPLIT_TWICE if is_split and has_tiles() else Kernel.MULTIPLY_TWICE
-    parts = _twice_parts(kernel, batch, planes * width, planes * rows, columns, scale.itemsize)
-    out, scalars = block.new_empty((batch * parts, width, rows)), (_entries(A),)
+    kernel, work, parts = twice_job(block, A, is_split)
+    out, scalars = block.new_empty((batch * parts, width, rows)), (entries_of(A),)
     run(kernel, out, block, A, scale, image, batch=batch, work=work, parts=parts, scalars=scalars)
     return _summed(out, parts)
+
+
+def twice_job(block: Tensor, A: Tensor, is_split: bool) -> tuple[Kernel, int, int]:
+    """The kernel, the work and the parts of `multiply_twice`."""
+    (batch, rows, columns), planes = A.shape, 2 if A.is_complex() else 1
+    entries = planes**2 * block.shape[1] * rows  # Of the real block.
+    kernel = Kernel.SPLIT_TWICE if is_split and has_tiles() else Kernel.MULTIPLY_TWICE
+    # The packed block, the sum and the partial result. c/split.h also pads, and keeps a copy.
+    part_bytes = (5 if kernel is Kernel.SPLIT_TWICE else 3) * entries * block.itemsize // planes
+    work = 2 * batch * entries * columns
+    threads = cuts.threads_for(work)
+    return (
+        kernel,
+        work,
+        cuts.column_slices(batch, columns, threads, cuts.PACKING_AND_SUM, part_bytes),
+    )
 
 
 def gram(A: Tensor) -> Tensor:
@@ -80,7 +93,7 @@ def gram(A: Tensor) -> Tensor:
     out = A.new_empty((batch * slices, rows, rows), dtype=dtype)
     parts, scalars = (
         slices * cuts.gram_blocks(side, block_side),
-        (block_side // planes, _entries(A)),
+        (block_side // planes, entries_of(A)),
     )
     run(Kernel.GRAM, out, A, batch=batch, work=work, parts=parts, scalars=scalars)
     return _summed(out, slices)
@@ -92,31 +105,11 @@ def orthonormalize(block: Tensor, *, overwrite: bool = False) -> tuple[Tensor, T
     require(width <= length, block)
     kernel, work = Kernel.ORTHONORMALIZE, 4 * batch * width * width * length
     if block.is_complex():
-        kernel, work, block = Kernel.COMPLEX_ORTHONORMALIZE, 4 * work, _by_rows(block)
+        kernel, work, block = Kernel.COMPLEX_ORTHONORMALIZE, 4 * work, by_rows(block)
     basis = block if overwrite and block.is_contiguous() else block.new_empty(block.shape)
     factor = block.new_empty((batch, width, width))
     run(kernel, basis, factor, block, batch=batch, work=work)
     return basis, factor
-
-
-def lanczos_step(
-    product: Tensor, basis: Tensor, core: Tensor, first: int, least_kept: float
-) -> tuple[Tensor, Tensor | None]:
-    """The remainder and the next block, as `LanczosArguments` in c/job.h explains them.
-
-    `core` is filled in place. There is no next block if a row of it depends on the basis.
-    """
-    (batch, width, length), size = product.shape, basis.shape[1]
-    fits = basis.shape == (batch, size, length) and core.shape == (batch, size, size)
-    is_plain = all(x.stride(2) == 1 and not x.is_conj() for x in (basis, core))
-    require(
-        fits and is_plain and 0 <= first <= size - width and size + width <= length, product, basis
-    )
-    following, remainder = product.new_empty(product.shape), product.new_empty(product.shape)
-    operands = following, remainder, core, _by_rows(product), basis
-    work, scalars = 4 * product.numel() * size, (product.is_complex(), first, least_kept)
-    succeeded = run(Kernel.LANCZOS_STEP, *operands, batch=batch, work=work, scalars=scalars)
-    return remainder, following if succeeded else None
 
 
 def fix_signs(Uh: Tensor, Vh: Tensor) -> tuple[Tensor, Tensor]:
@@ -148,7 +141,7 @@ class ReducedEigh:
     def __init__(self, matrix: Tensor) -> None:
         batch, side, _ = matrix.shape
         require(matrix.shape[2] == side > JACOBI_SIDE, matrix)
-        self._matrix, self._kernel = _by_rows(matrix), eigh_kernel(batch, side, matrix.dtype)
+        self._matrix, self._kernel = by_rows(matrix), eigh_kernel(batch, side, matrix.dtype)
         self._values = matrix.new_empty((batch, 1, side), dtype=matrix.dtype.to_real())
         self._known = 0
         self._kept = _room_for_reductions(self._kernel, _interleaved(self._matrix))
@@ -193,7 +186,7 @@ def _run_eigh(
 ) -> bool:
     batch, side, _ = matrix.shape
     matrix, vectors = (
-        _interleaved(_by_rows(matrix)),
+        _interleaved(by_rows(matrix)),
         None if vectors is None else _interleaved(vectors),
     )
     work = _eigh_work(*matrix.shape)
@@ -258,14 +251,14 @@ def solve_shifted(
     require(fits and growth > 1, matrix, block, shifts, margins)
     block, shifts = (x.clone(memory_format=torch.contiguous_format) for x in (block, shifts))
     kernel = Kernel.HERMITIAN_SOLVE_SHIFTED if matrix.is_complex() else Kernel.SOLVE_SHIFTED
-    matrix = _interleaved(_by_rows(matrix))
+    matrix = _interleaved(by_rows(matrix))
     operands = (_interleaved(block), shifts[:, None], margins.contiguous()[:, None], matrix)
     work = _eigh_work(*matrix.shape)
     run(kernel, *operands, batch=batch, work=work, scalars=(growth,))
     return block, shifts
 
 
-def _product_sizes(block: Tensor, A: Tensor) -> tuple[int, int, int, int]:
+def product_sizes(block: Tensor, A: Tensor) -> tuple[int, int, int, int]:
     (blocks, width, length), (matrices, rows, columns) = block.shape, A.shape
     require(length == rows and blocks in (1, matrices), block, A)
     return matrices, width, rows, columns
@@ -276,7 +269,7 @@ def require(condition: bool, *tensors: Tensor) -> None:
         raise ValueError(f"shapes {[tuple(x.shape) for x in tensors]} do not suit the kernel")
 
 
-def _by_rows(matrix: Tensor) -> Tensor:
+def by_rows(matrix: Tensor) -> Tensor:
     """With contiguous rows, and with its values in its memory."""
     return (matrix if matrix.stride(2) == 1 else matrix.contiguous()).resolve_conj()
 
@@ -286,22 +279,13 @@ def _interleaved(matrix: Tensor) -> Tensor:
     return torch.view_as_real(matrix).flatten(2) if matrix.is_complex() else matrix
 
 
-def _entries(A: Tensor) -> int:
+def entries_of(A: Tensor) -> int:
     return _ENTRIES.get(A.dtype, 0) + A.is_conj()
 
 
 def _multiply_parts(batch: int, width: int, rows: int, columns: int, itemsize: int) -> int:
     threads = cuts.threads_for(batch * width * rows * columns)
     return cuts.column_slices(batch, columns, threads, cuts.PACKING, width * rows * itemsize)
-
-
-def _twice_parts(
-    kernel: Kernel, batch: int, width: int, rows: int, columns: int, itemsize: int
-) -> int:
-    threads = cuts.threads_for(2 * batch * width * rows * columns)
-    # The packed block, the sum and the partial result. c/split.h also pads, and keeps a copy.
-    part_bytes = (5 if kernel is Kernel.SPLIT_TWICE else 3) * width * rows * itemsize
-    return cuts.column_slices(batch, columns, threads, cuts.PACKING_AND_SUM, part_bytes)
 
 
 def _summed(partial: Tensor, parts: int) -> Tensor:

@@ -15,7 +15,7 @@ from collections.abc import Iterator
 import torch
 
 _THREADED_WORK = 2**17  # In multiply-adds: about the 5 µs that waking a thread takes.
-_WORK_PER_THREAD = 2**19  # With less, a further thread mostly competes for the queue of tasks.
+WORK_PER_THREAD = 2**19  # With less, a further thread mostly competes for the queue of tasks.
 _BYTES_PER_THREAD = 1_250_000  # What further parts may take: under 1.5 MB with a thread's stack.
 _TASKS_PER_THREAD = 4  # With more matrices than this for each thread, few threads idle at the end.
 
@@ -26,7 +26,7 @@ _PART_COLUMNS = (64, 96)
 PACKING = 32  # `multiply` packs its block.
 PACKING_AND_SUM = 64  # `multiply_twice` also writes a partial result, which is then summed.
 _GRAM_SUM = 200  # The same for `gram`, where one column's arithmetic is a quarter as much.
-_COLUMNS_PER_COST = 4  # A part has this many times its fixed cost, so the work grows by a quarter.
+COLUMNS_PER_COST = 4  # A part has this many times its fixed cost, so the work grows by a quarter.
 
 _GRAM_STRIP = 48  # A multiple of `GRAM_STRIP` in c/tuning.h for every instruction set.
 _GRAM_BLOCK = 96  # Smaller blocks would spend over a quarter of their time on packing.
@@ -34,7 +34,7 @@ _GRAM_GROWTH = 1.35  # What blocks and slices together may multiply the work by.
 
 _STAGED_SIDE = 192  # On a shorter side, an eigenproblem takes little longer than five launches.
 _TEAM_SIDE = 768  # On a shorter side, the reduction's two barriers a row cost what threads save.
-_ROWS_PER_MEMBER = 192  # With fewer, summing the members' partial products takes over.
+ROWS_PER_MEMBER = 192  # With fewer, summing the members' partial products takes over.
 
 
 class _ThreadState(threading.local):
@@ -61,7 +61,7 @@ def threads_for(work: int) -> int:
     """How many of PyTorch's threads this many multiply-adds are worth."""
     if work <= _THREADED_WORK or THIS_THREAD.keeps_whole:
         return 1
-    return min(torch.get_num_threads(), max(2, work // _WORK_PER_THREAD))
+    return min(torch.get_num_threads(), max(2, work // WORK_PER_THREAD))
 
 
 def column_slices(batch: int, columns: int, threads: int, fixed_cost: int, part_bytes: int) -> int:
@@ -137,7 +137,7 @@ def is_staged(batch: int, side: int, threads: int) -> bool:
 
 def team_size(batch: int, side: int, threads: int) -> int:
     """How many threads reduce each matrix. A team takes the matrices one after another."""
-    members = min(threads, side // _ROWS_PER_MEMBER)
+    members = min(threads, side // ROWS_PER_MEMBER)
     return members if side >= _TEAM_SIDE and members >= 2 * batch else 1
 
 
@@ -156,7 +156,7 @@ def _most_slices(
     """Two slices are always allowed. More must pay their fixed cost, and fit the memory."""
     spare_bytes = int(min(threads * _BYTES_PER_THREAD + 2 * part_bytes, spare))
     affordable = 2 + spare_bytes // max(batch * part_bytes, 1)
-    return max(2, min(threads, columns // (_COLUMNS_PER_COST * fixed_cost), affordable))
+    return max(2, min(threads, columns // (COLUMNS_PER_COST * fixed_cost), affordable))
 
 
 def _ceil(count: int, unit: int) -> int:

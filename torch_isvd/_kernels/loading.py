@@ -53,6 +53,8 @@ class Kernel(enum.IntEnum):
     CHECK_SOLUTION = enum.auto()
     LANCZOS_STEP = enum.auto()
     CHECK_FACTORS = enum.auto()
+    LANCZOS_RUN = enum.auto()
+    AVERAGE_PAIR = enum.auto()
 
 
 class Library:

@@ -75,11 +75,14 @@ def check_triplets(
     reported: Tensor | None = None,
     earlier: Tensor | None = None,
 ) -> tuple[Tensor, bool]:
-    """`(batch, 1)`: 1 where `U, S, Vh` pass and `earlier` is 1, and else 0. Also whether all do."""
+    """`(batch, 1)`: 1 where `U, S, Vh` pass and `earlier` is 1, and else 0. Also whether all do.
+
+    None of the matrices may be lazily conjugated.
+    """
     (batch, rows, columns), (U, S, Vh) = A.shape, factors
     rank, passed = S.shape[1], S.new_empty((batch, 1))
     require(U.shape == (batch, rows, rank) and Vh.shape == (batch, rank, columns), A, U, Vh)
-    A, U, Vh = (x.real if x.is_complex() else in_lines(x) for x in (A, U, Vh))
+    A, U, Vh = (in_lines(x).real for x in (A, U, Vh))
     operands = passed[:, None], _as_row(earlier), A, U, S[:, None], Vh, _as_row(reported)
     work, scalars = batch * (_SET_UP + 8 * rows * columns), (factors[0].is_complex(), *scalars)
     return passed, run(Kernel.CHECK_TRIPLETS, *operands, batch=batch, work=work, scalars=scalars)
@@ -91,7 +94,7 @@ def check_factors(A: Tensor, Uh: Tensor, values: Tensor, Vh: Tensor, tolerance: 
     fits = Uh.shape == (batch, count, rows) and Vh.shape == (batch, count, columns)
     require(fits and values.shape == (batch, count), A, Uh, values, Vh)
     work, scalars = batch * (_SET_UP + 8 * rows * columns), (A.is_complex(), tolerance)
-    A, Uh, Vh = (x.real if x.is_complex() else in_lines(x) for x in (A, Uh, Vh))
+    A, Uh, Vh = (in_lines(x).real for x in (A, Uh, Vh))
     square, other = (Uh, Vh) if rows <= columns else (Vh, Uh)
     operands = A, square, values.contiguous()[:, None], other
     return run(Kernel.CHECK_FACTORS, *operands, batch=batch, work=work, scalars=scalars)

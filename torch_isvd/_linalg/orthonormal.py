@@ -7,6 +7,8 @@ by `1 + shift`, which keeps it positive definite, and divides the condition numb
 the passes complete the basis at random.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -65,7 +67,7 @@ def normalize(block: Tensor, context: Context) -> tuple[Tensor, Tensor]:
 
     `block` may be overwritten.
     """
-    if _suits_kernel(block) and block.shape[1] <= ROW_BY_ROW:
+    if suits_row_kernel(block):
         basis, factor = calls.orthonormalize(block, overwrite=True)
         return basis, factor.diagonal(dim1=1, dim2=2).real
     return _torch_normalize(block, context)
@@ -122,20 +124,34 @@ def extend(block: Tensor, basis: Tensor, context: Context, least_kept: float = K
     return block
 
 
-def suits_step_kernel(block: Tensor, basis: Tensor) -> bool:
-    """Whether `calls.lanczos_step` should take this block, and find the one that follows it."""
-    (batch, width, length), size = block.shape, basis.shape[1]
-    work = width * size * length * (4 if block.is_complex() else 1)
-    is_small = work <= _STEP_WORK or batch >= torch.get_num_threads()
-    has_room = size + width <= length and width <= ROW_BY_ROW
-    return is_small and has_room and _suits_kernel(block) and library.takes_any(block, basis)
+def step_kernel_rows(shape: Sequence[int], dtype: torch.dtype, threads: int) -> int:
+    """The largest basis for which one kernel should take the Lanczos step of such a block."""
+    batch, width, length = shape
+    if width > ROW_BY_ROW or not _is_small(shape, dtype):
+        return 0
+    most = _STEP_WORK // (width * length * (4 if dtype.is_complex else 1))
+    return length - width if batch >= threads else min(most, length - width)
+
+
+def suits_step_kernel(block: Tensor, size: int) -> bool:
+    """Whether a kernel should project `block` on a basis of `size` rows, and orthonormalise it."""
+    most = step_kernel_rows(block.shape, block.dtype, torch.get_num_threads())
+    return size <= most and library.takes_any(block)
+
+
+def suits_row_kernel(block: Tensor) -> bool:
+    """Whether the kernel is the quickest way even for rows that are nearly orthogonal."""
+    return block.shape[1] <= ROW_BY_ROW and _suits_kernel(block)
 
 
 def _suits_kernel(block: Tensor) -> bool:
-    batch, width, length = block.shape
-    length *= 4 if block.is_complex() else 1  # The real block has twice the rows and columns.
-    is_small = width * length <= _KERNEL_ENTRIES and width**2 * length <= batch * _KERNEL_WORK
-    return is_small and library.takes_any(block)
+    return _is_small(block.shape, block.dtype) and library.takes_any(block)
+
+
+def _is_small(shape: Sequence[int], dtype: torch.dtype) -> bool:
+    batch, width, length = shape
+    length *= 4 if dtype.is_complex else 1  # The real block has twice the rows and columns.
+    return width * length <= _KERNEL_ENTRIES and width**2 * length <= batch * _KERNEL_WORK
 
 
 def _unguarded_pass(block: Tensor, breakdowns: list[Tensor]) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ from torch import Tensor
 from .._kernels import calls, library, small_calls
 from .._support import devices
 from .._support.precision import doubled_dtype
+from . import jacobi
 from .blocks import eps, identity_like, row_dots, tiny
 from .products import multiply
 
@@ -61,7 +62,10 @@ def eigh(
     batch, side, _ = matrix.shape
     count = side if count is None else count
     if not (kernel_pays(batch, side, count) and library.takes_any(matrix)):
-        values, vectors = torch_eigh(matrix, count, is_guarded=is_guarded)
+        if jacobi.pays(matrix):
+            values, vectors = jacobi.eigh(matrix, count)
+        else:
+            values, vectors = torch_eigh(matrix, count, is_guarded=is_guarded)
         return values, vectors[:, :-spare] if spare else vectors
     return _rescued(matrix, *calls.eigh(matrix, count, spare))
 

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from .._kernels.lanczos_calls import Entries
 from .._linalg.arrays import Array
 from .._linalg.blocks import magnitude
 
@@ -59,6 +60,10 @@ class Matrix(ABC):
         if image is not None:
             image.copy_(between)
         return self.right(between).div_(scale)
+
+    def entries_for(self, block: Tensor) -> Entries | None:
+        """The matrix itself, if one call of a kernel would take `squared` of this block."""
+        return None
 
     def adjoint(self) -> "Matrix":
         return _Adjoint(self)

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from .._linalg.blocks import is_column_major, magnitude
+from .._kernels.lanczos_calls import Entries
+from .._linalg.blocks import LONG_SUM, is_column_major, magnitude
 from .._linalg.products import (
     gram,
     multiply,
@@ -30,6 +31,8 @@ class Dense(Matrix):
     """A `(batch, rows, columns)` tensor, less each of `offsets` in turn, which broadcast to it."""
 
     in_memory = True
+    _is_split = False
+    """Whether `squared` may go by the kernels' 16-bit products."""
 
     def __init__(self, tensor: Tensor, offsets: tuple[Tensor, ...] = ()) -> None:
         batch, rows, columns = tensor.shape
@@ -96,17 +99,17 @@ class Dense(Matrix):
 
     def squared(self, block: Tensor, scale: Tensor, image: Tensor | None = None) -> Tensor:
         if self._is_read_in_place(block):
-            return self._multiply_twice(block, self._tensor, scale, image)
+            return multiply_twice(block, self._tensor, scale, image, self._is_split)
         total = block.new_zeros(self.batch, block.shape[1], self.rows)
         for _, columns, panel in self._panels(by_columns=True):
             part = None if image is None else image[..., columns]
-            total += self._multiply_twice(block, panel, scale, part)
+            total += multiply_twice(block, panel, scale, part, self._is_split)
         return total
 
-    def _multiply_twice(
-        self, block: Tensor, panel: Tensor, scale: Tensor, image: Tensor | None
-    ) -> Tensor:
-        return multiply_twice(block, panel, scale, image)
+    def entries_for(self, block: Tensor) -> Entries | None:
+        is_read = (self._ready or self._is_half) and suits_kernel(block, self._tensor)
+        is_short = max(self.rows, self.columns) <= LONG_SUM
+        return Entries(self._tensor, self._is_split) if is_read and is_short else None
 
     def take_columns(self, index: Tensor) -> Tensor:
         return self._panel(slice(None), index).mH

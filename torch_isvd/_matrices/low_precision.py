@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .._kernels import calls
-from .._linalg.products import multiply_twice
 from .._support import devices
 from .dense import Dense
 
@@ -17,14 +16,10 @@ class LowPrecision(Dense):
     """On a processor with a matrix unit, which takes each number as two bfloat16 halves."""
 
     rounding = calls.SPLIT_ROUNDING
+    _is_split = True
 
     def __init__(self, A: Dense) -> None:
         vars(self).update(vars(A))
-
-    def _multiply_twice(
-        self, block: Tensor, panel: Tensor, scale: Tensor, image: Tensor | None
-    ) -> Tensor:
-        return multiply_twice(block, panel, scale, image, is_split=True)
 
 
 class HalfPrecision(Dense):

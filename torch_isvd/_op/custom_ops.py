@@ -16,7 +16,7 @@ from .._linalg.blocks import flat
 from .._matrices.triplets import Triplets
 from .._planning.options import Options, Request
 from .._solvers import batches
-from .._solvers.prepared import prepared_for, solve_failed
+from .._solvers.prepared import is_worth_widening, prepared_for, solve_failed
 from .._solvers.programs import run_program
 from .._solvers.rank_search import solve as rank_search
 from .._solvers.solution import Solution, blank_solution
@@ -68,12 +68,15 @@ def is_just_compiling() -> bool:
     return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
 
 
-@never_compiled
-def _truncated_svd(A: Tensor, extra: ExtraInputs, options: Options, request: Request) -> Solution:
+def _solve(A: Tensor, extra: ExtraInputs, options: Options, request: Request) -> Solution:
     if extra.drawn_seed is not None:
         options = options._replace(seed=int(extra.drawn_seed))
     if extra.is_stale is not None and extra.is_stale.any():
         options, extra = options._replace(refine=None), ExtraInputs()
+    if is_worth_widening(A, options):
+        solution = _solve(A.detach().float(), extra, options, request)
+        product = solution.product
+        return solution if product is None else solution._replace(product=product.to(A.dtype))
     prepared = prepared_for(A, options, request) if extra.init_U is None else None
     if prepared is not None:
         solution = run_program(prepared.program, A, request)
@@ -87,6 +90,9 @@ def _truncated_svd(A: Tensor, extra: ExtraInputs, options: Options, request: Req
             solution = solve_failed(A.detach(), solution, prepared.route, options, request)
         report(solution, options, request)  # In here, because fake tensors never get this far.
     return solution
+
+
+_truncated_svd = never_compiled(_solve)
 
 
 @never_compiled
@@ -116,7 +122,7 @@ def _truncated_svd_shapes(*arguments: Any) -> tuple[Tensor, ...]:
 def _compiled_svd_kernel(A: Tensor, text: str) -> list[Tensor]:
     options, request, fields = schemas.from_text(text)
     with conjugation_on() if A.is_complex() else _NOTHING:
-        solution = _truncated_svd(A, _NO_EXTRA, options, request)
+        solution = _solve(A, _NO_EXTRA, options, request)  # A compiled graph is not traced again.
     return [getattr(solution, name) for name in fields]
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._kernels import calls, cuts, library
 from .._kernels.library import Kernel
-from .._linalg.orthonormal import ROW_BY_ROW
+from .._linalg.orthonormal import step_kernel_rows
 from .._linalg.small import jacobi_pays, kernel_pays
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense
@@ -35,15 +35,19 @@ _SPLIT_READING = 36  # Splitting A's entries takes as long as this many rows.
 _SPARSE_READING = 2  # A sparse product's time follows its width, even when that is small.
 
 # The least that is worth a thread of its own: of a product's flops, of the columns that its kernel
-# cuts, and of the rows of one factorization. These follow `_kernels/cuts.py`.
-_FLOPS_PER_THREAD = 2**20
-_COLUMNS_PER_THREAD = 256
-_ROWS_PER_THREAD = 192
+# cuts, and of the rows of one factorization.
+_FLOPS_PER_THREAD = 2 * cuts.WORK_PER_THREAD
+_COLUMNS_PER_THREAD = cuts.COLUMNS_PER_COST * cuts.PACKING_AND_SUM
+_ROWS_PER_THREAD = cuts.ROWS_PER_MEMBER
 _THREAD_POWER = 0.5  # Threads share the memory's bandwidth. An estimate: only two were measured.
 
 # How many ops the parts take, counted on the plan of a typical call.
 _STEP_OPS = 70
-_KERNEL_STEP_OPS = 20  # Where one kernel does all of a Lanczos step but its product.
+_KERNEL_STEP_OPS = {
+    False: 40,
+    True: 2,
+}  # Of a Lanczos step by a kernel; by whether it multiplies too.
+_START_OPS = 40
 _PROBE_OPS = 100
 _CHECK_OPS = 120
 _DIRECT_OPS = 50
@@ -146,13 +150,25 @@ class Problem(NamedTuple):
         """A product with G, and keeping its result orthogonal to a basis of `size` rows."""
         upkeep = self.blocks(8 * width * (width + size) * self.rows)
         product = self.split_product(width) if is_low_precision else self.product(width)
-        is_fused = self.profile.eigh_kernel is not None and size > 0 and width <= ROW_BY_ROW
-        ops = _KERNEL_STEP_OPS if is_fused else _STEP_OPS
+        ops = (
+            _KERNEL_STEP_OPS[self.access is Access.ENTRIES]
+            if 0 < size <= self._kernel_rows(width)
+            else _STEP_OPS
+        )
         return 2 * product + upkeep + ops * self.profile.operation
 
     def start(self, width: int) -> float:
         """Drawing two sketches, and averaging them."""
-        return 1.5 * self.step(width, 0)
+        return (
+            1.5 * self.step(width, width if self._kernel_rows(width) else 0)
+            + _START_OPS * self.profile.operation
+        )
+
+    def _kernel_rows(self, width: int) -> int:
+        """The largest basis for which a kernel takes a Lanczos step."""
+        if self.profile.eigh_kernel is None:
+            return 0
+        return step_kernel_rows((self.batch, width, self.rows), self.dtype, self.profile.threads)
 
     def check(self, size: int, count: int) -> float:
         """Finding `count` Ritz pairs in a basis of `size` rows, and judging them."""

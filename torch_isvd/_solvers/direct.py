@@ -34,9 +34,8 @@ from .finish import finish, from_image
 from .programs import direct_program, run_program
 from .solution import Solution, joined
 
-_SKINNY_NOISE = (
-    1 / 40
-)  # BLAS adds this many rounding errors for each term of a skinny sum, on integer data.
+# BLAS adds this many rounding errors for each term of a skinny sum, on integer data.
+_SKINNY_NOISE = 1 / 40
 _CLEAN_ERRORS = 30  # Right vectors this many rounding errors from orthogonal are left as they are.
 
 
@@ -199,7 +198,7 @@ def _is_resolved(
 ) -> tuple[Array, float]:
     """Whether the squares are in range, and the smallest clear of `errors` rounding errors.
 
-    Also the least share that any has of its matrix's first, or 0 if that cannot be read.
+    Also the least share that a kept one has of its matrix's first, or 0 if that cannot be read.
     """
     rounding, smallest = limits(squares)
     least = smallest_square(smallest)
@@ -209,4 +208,4 @@ def _is_resolved(
     resolved = rule(squares, noise, goal)
     resolved &= (top[:, 0] < 1 / least) & (top[:, 0] > least)
     is_known = not isinstance(squares, Tensor) and resolved.all()
-    return resolved, float((squares[:, -1:] / top).min()) if is_known else 0.0
+    return resolved, float((squares[:, goal.rank - 1] / top[:, 0]).min()) if is_known else 0.0

@@ -24,10 +24,18 @@ from .batches import chunks, solve_chunk
 from .programs import direct_program
 from .solution import Solution, joined
 
+_WIDENED_ENTRIES = 2**20  # A float32 copy of so many takes less time than the pipeline's Python.
+
 
 class Prepared(NamedTuple):
     route: Route
     program: Program
+
+
+def is_worth_widening(A: Tensor, options: Options) -> bool:
+    """Whether to convert half-precision input at once, so that a program can take it."""
+    is_small = A.itemsize == 2 and A.numel() <= _WIDENED_ENTRIES
+    return is_small and A.is_cpu and options.max_memory is None
 
 
 def prepared_for(A: Tensor, options: Options, request: Request) -> Prepared | None:

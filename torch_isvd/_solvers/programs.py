@@ -46,7 +46,7 @@ def direct_program(
         return None
     if route is Route.SVD and small_calls.fits_jacobi(rows, columns):
         solver = _by_jacobi
-    elif route is Route.GRAM and long <= LONG_SUM and rows * columns <= _most_entries(dtype):
+    elif route is Route.GRAM and long <= LONG_SUM and rows * columns <= _most_entries():
         rounds = math.ceil(batch / machine.threads)
         is_even = batch >= (1 - _IDLE_SHARE) * rounds * machine.threads
         is_whole = is_even or short * short * (long + 200) <= _SHARED_WORK
@@ -59,12 +59,9 @@ def direct_program(
     return Program(steps, [layout], batch_shape)
 
 
-def _most_entries(dtype: torch.dtype) -> float:
-    """The check takes complex matrices only in lanes, where larger ones would leave the cache.
-
-    With 16-byte vectors, the BLAS gains more on larger ones than a program saves.
-    """
-    return 2**14 if dtype.is_complex or library.vector_bytes() == 16 else math.inf
+def _most_entries() -> float:
+    """With 16-byte vectors, the BLAS gains more on a larger matrix than a program saves."""
+    return 2**14 if library.vector_bytes() == 16 else math.inf
 
 
 def run_program(program: Program, A: Tensor, request: Request) -> Solution:

@@ -8,7 +8,7 @@ INLINE real probe_weight(Index j) {
     return golden * (uint32_t)j >> 31 ? -size : size;
 }
 
-/* The steps for one real matrix. */
+/* The steps for one matrix. A complex one is given as the view of its real parts. */
 
 /* out += a x, for a few columns of `a` that are contiguous. */
 INLINE void add_columns(real *out, View a, const real *x) {
@@ -27,9 +27,51 @@ INLINE void add_columns(real *out, View a, const real *x) {
     }
 }
 
+/* Whether the rows of a complex matrix are contiguous. Otherwise its columns are. */
+INLINE int is_by_complex_rows(View a) {
+    return a.column_step == 2 || a.columns == 1;
+}
+
+/* out = a x, where a `sign` of -1 conjugates `a`. */
+static void apply_complex(real *out, View a, const real *x, real sign) {
+    vec signs = alternating(1, sign);
+    for (Index r = 0; is_by_complex_rows(a) && r < a.rows; r++) {
+        vec same = {0};
+        vec crossed = {0};
+        for (Index i = 0; i < 2 * a.columns; i += LANES) {
+            vec entries = signs * load_up_to(&ENTRY(a, r, 0) + i, 2 * a.columns - i);
+            vec factors = load_up_to(x + i, 2 * a.columns - i);
+            same += entries * factors;
+            crossed += entries * SHUFFLE(factors, factors, NEIGHBOUR);
+        }
+        out[2 * r] = total(same * alternating(1, -1));
+        out[2 * r + 1] = total(crossed);
+    }
+    if (is_by_complex_rows(a)) {
+        return;
+    }
+    memset(out, 0, 2 * (size_t)a.rows * sizeof(real));
+    for (Index first = 0; first < a.columns; first += PANEL) {
+        for (Index i = 0; i < 2 * a.rows; i += LANES) {
+            vec by_real = {0};
+            vec by_imaginary = {0};
+            for (Index c = first; c < least(first + PANEL, a.columns); c++) {
+                vec entries = load_up_to(&ENTRY(a, 0, c) + i, 2 * a.rows - i);
+                by_real += x[2 * c] * entries;
+                by_imaginary += x[2 * c + 1] * entries;
+            }
+            vec sum = signs * by_real + times_i(signs * by_imaginary);
+            store_up_to(out + i, load_up_to(out + i, 2 * a.rows - i) + sum, 2 * a.rows - i);
+        }
+    }
+}
+
 static void one_apply(real *out, View a, const real *x, int is_adjoint, int parts) {
-    (void)parts;
     a = is_adjoint ? transposed(a) : a;
+    if (parts == 2) {
+        apply_complex(out, a, x, is_adjoint ? -1 : 1);
+        return;
+    }
     if (a.row_step == 1 && (a.column_step != 1 || a.rows > a.columns)) {
         memset(out, 0, (size_t)a.rows * sizeof(real));
         for (Index c = 0; c < a.columns; c += PANEL) {
@@ -73,8 +115,11 @@ static real one_largest_entry(View a) {
 
 /* The sum of the squares of `shrink * a`. */
 static real one_energy(View a, real shrink, int parts) {
-    (void)parts;
     double energy = 0;
+    if (parts == 2) {
+        a = is_by_complex_rows(a) ? a : transposed(a);
+        a = (View){a.data, a.rows, 2 * a.columns, a.row_step, 1};
+    }
     a = in_lines(a);
     for (Index r = 0; r < a.rows; r++) {
         for (Index start = 0; start < a.columns; start += 4 * DOT_DEPTH) {
@@ -209,16 +254,16 @@ INLINE View optional(const Operand *x, Index task) {
 static int check_triplets(const Job *job, Index begin, Index end) {
     const TripletArguments *args = &job->triplets;
     int parts = args->is_complex ? 2 : 1;
-    int is_in_lanes = parts == 2 || goes_in_lanes(&args->a, end - begin);
+    int is_in_lanes = goes_in_lanes(&args->a, end - begin);
     Index longest = parts * (args->a.rows + args->a.columns);
     vec *work = room_for_check(&args->a, 5, is_in_lanes, 6 * longest);
     int status = work ? 0 : OUT_OF_MEMORY;
     for (Index task = begin; work && !is_in_lanes && task < end; task++) {
         View a = matrix_of(&args->a, task);
         View s = matrix_of(&args->s, task);
-        int is_passed = one_are_leading(args, a, s, optional(&args->reported, task), 1) &&
+        int is_passed = one_are_leading(args, a, s, optional(&args->reported, task), parts) &&
                         one_are_triplets(args, a, matrix_of(&args->u, task), s,
-                                         matrix_of(&args->vh, task), 1, (real *)work, longest);
+                                         matrix_of(&args->vh, task), parts, (real *)work, longest);
         status |= record(&args->passed, &args->earlier, task, is_passed);
     }
     for (Index first = begin; work && is_in_lanes && first < end; first += LANES) {
@@ -242,7 +287,7 @@ static int check_factors(const Job *job, Index begin, Index end) {
     const Operand absent = {0};
     int parts = args->is_complex ? 2 : 1;
     int is_wide = args->a.rows <= args->a.columns;
-    int is_in_lanes = parts == 2 || goes_in_lanes(&args->a, end - begin);
+    int is_in_lanes = goes_in_lanes(&args->a, end - begin);
     real tolerance = (real)args->tolerance;
     Index longest = parts * (args->a.rows + args->a.columns);
     vec *work = room_for_check(&args->a, 4, is_in_lanes, 5 * longest);
@@ -250,7 +295,7 @@ static int check_factors(const Job *job, Index begin, Index end) {
     for (Index task = begin; work && !is_in_lanes && task < end; task++) {
         int is_passed = one_are_factors(matrix_of(&args->a, task), matrix_of(&args->square, task),
                                         matrix_of(&args->s, task), matrix_of(&args->other, task),
-                                        is_wide, 1, tolerance, (real *)work, longest);
+                                        is_wide, parts, tolerance, (real *)work, longest);
         status |= record(&absent, &absent, task, is_passed);
     }
     for (Index first = begin; work && is_in_lanes && first < end; first += LANES) {

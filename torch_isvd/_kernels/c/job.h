@@ -73,6 +73,23 @@ typedef struct {
     double least_kept; /* A row of `next` that keeps less of its length is projected again. */
 } LanczosArguments;
 
+/* Several steps on `A Aᴴ / scale²`. `basis`, `core` and `images` have room for just these steps. */
+typedef struct {
+    Operand next, remainder, core, basis; /* As the last step leaves them. */
+    Operand images;                       /* Optional: they receive `basis @ A / scale`. */
+    Operand block;                        /* The rows that the first step adds to the basis. */
+    Operand a, scale;
+    double entries, steps, least_kept;
+    double kernel, parts, workers; /* Of each product's job. */
+} LanczosRunArguments;
+
+typedef struct {
+    Operand basis;
+    Operand score;    /* Real: the longer of what each sketch's last row adds to its other rows. */
+    Operand sketches; /* The rows of one, and then those of the other. */
+    double is_complex;
+} AverageArguments;
+
 /* A Hermitian matrix and its vectors come as interleaved real rows, so it is twice as wide as tall.
  */
 typedef struct {
@@ -180,7 +197,9 @@ typedef struct {
     X(check_product, ProductArguments)                 \
     X(check_solution, DiscardedArguments)              \
     X(lanczos_step, LanczosArguments)                  \
-    X(check_factors, FactorArguments)
+    X(check_factors, FactorArguments)                  \
+    X(lanczos_run, LanczosRunArguments)                \
+    X(average_pair, AverageArguments)
 
 #define NUMBER_OF(name, Arguments) name##_number,
 enum {
@@ -204,6 +223,8 @@ typedef struct {
         OrthonormalizeArguments orthonormalize;
         SignArguments signs;
         LanczosArguments lanczos;
+        LanczosRunArguments lanczos_run;
+        AverageArguments average;
         EighArguments eigh;
         ReduceArguments reduce;
         ShiftedArguments shifted;
@@ -225,6 +246,9 @@ enum {
 
 /* Takes the tasks from `begin` up to `end` through each of the jobs, on this thread. */
 int isvd_run_tasks(const Job *jobs, Index count, Index begin, Index end);
+
+/* Shares a job's tasks among its workers. A kernel on the calling thread may start one too. */
+int isvd_run(const Job *job);
 
 /* Work for a team of `size` threads. Every member must call `wait` equally often, and it returns
  * once all have called it. */

@@ -53,6 +53,8 @@
 #endif
 #include "rows.h"
 #include "complex_rows.h"
+#include "blocks.h"
+#include "average.h"
 #include "lanczos.h"
 #include "sparse.h"
 

@@ -1,40 +1,5 @@
-/* All of a Lanczos step but its product with A, as one call. It is `Lanczos._add` and the first
- * rounds of `extend`, made of the same kernels, for real and complex blocks. */
-
-/* One matrix of an operand, whose entries take `planes` numbers each. */
-INLINE Operand one_of(Operand x, Index index, Index planes) {
-    x.data = (real *)x.data + planes * index * x.batch_step;
-    return x;
-}
-
-/* The rows from `top` up to `bottom` of one matrix, from column `left` on. */
-INLINE Operand corner_of(Operand x, Index planes, Index top, Index bottom, Index left) {
-    x.data = (real *)x.data + planes * (top * x.row_step + left);
-    x.rows = bottom - top;
-    x.columns -= left;
-    return x;
-}
-
-/* weights = block @ basisᴴ, and out = block - weights @ basis. */
-static int project(Operand out, Operand weights, Operand block, Operand basis, Index planes) {
-    Operand adjoint = {basis.data, basis.columns, basis.rows, 0, 1, basis.row_step};
-    Job job = {.kernel = multiply_number, .batch = 1, .parts = 1};
-    job.multiply = (MultiplyArguments){
-        .out = weights, .block = block, .a = adjoint, .entries = planes == 2 ? CONJUGATED : PLAIN};
-    int status = multiply(&job, 0, 1);
-    job.multiply = (MultiplyArguments){.out = out,
-                                       .block = weights,
-                                       .a = basis,
-                                       .minuend = block,
-                                       .entries = planes == 2 ? COMPLEX : PLAIN};
-    return status | multiply(&job, 0, 1);
-}
-
-static int orthonormalize_one(Operand basis, Operand factor, Operand block, Index planes) {
-    Job job = {.batch = 1, .parts = 1, .orthonormalize = {basis, factor, block}};
-    job.kernel = planes == 2 ? complex_orthonormalize_number : orthonormalize_number;
-    return (planes == 2 ? complex_orthonormalize : orthonormalize)(&job, 0, 1);
-}
+/* Lanczos steps with no Python between their parts, for real and complex blocks. A step is
+ * `Lanczos._add` and the first rounds of `extend`, made of the same kernels. */
 
 /* Fills the new columns of the core from its new rows, which begin at `start`. */
 static void mirror_new_rows(Operand core, Index start, Index planes) {
@@ -48,6 +13,7 @@ static void mirror_new_rows(Operand core, Index start, Index planes) {
     }
 }
 
+/* All of one step but its product with A. */
 static int lanczos_step(const Job *job, Index begin, Index end) {
     const LanczosArguments *args = &job->lanczos;
     Index planes = args->is_complex ? 2 : 1;
@@ -55,13 +21,14 @@ static int lanczos_step(const Job *job, Index begin, Index end) {
     Index length = args->product.columns;
     Index size = args->basis.rows;
     Index first = (Index)args->first;
-    real *room = allocate(planes * width * (length + size + width));
-    if (!room) {
+    real *start = allocate(planes * width * (length + size + width));
+    if (!start) {
         return OUT_OF_MEMORY;
     }
-    Operand projected = {room, width, length, 0, length, 1};
-    Operand weights = {room + planes * width * length, width, size, 0, size, 1};
-    Operand factor = {room + planes * width * (length + size), width, width, 0, width, 1};
+    real *room = start;
+    Operand projected = take_block(&room, width, length, planes);
+    Operand weights = take_block(&room, width, size, planes);
+    Operand factor = take_block(&room, width, width, planes);
     int status = 0;
     for (Index task = begin; task < end; task++) {
         Operand next = one_of(args->next, task, planes);
@@ -90,6 +57,94 @@ static int lanczos_step(const Job *job, Index begin, Index end) {
         }
         status |= is_kept ? 0 : SOME_FAILED;
     }
-    free(room);
+    free(start);
+    return status;
+}
+
+/* Adds each matrix's partial results to its first. Each has `length` numbers. */
+static void sum_parts(real *partial, Index count, Index parts, Index length) {
+    for (real *sum = partial; sum < partial + count * parts * length; sum += parts * length) {
+        for (const real *part = sum + length; part < sum + parts * length; part += length) {
+            for (Index i = 0; i < length; i += LANES) {
+                store_up_to(sum + i,
+                            load_up_to(sum + i, length - i) + load_up_to(part + i, length - i),
+                            length - i);
+            }
+        }
+    }
+}
+
+/* The step that brings the basis of `count` matrices, from number `first` on, to `size` rows. */
+static int step_with_product(const Job *job, Index first, Index count, Index size, Operand block,
+                             real *partial) {
+    const LanczosRunArguments *args = &job->lanczos_run;
+    Stored stored = stored_as(args->entries, &args->a);
+    Index planes = is_complex(stored) ? 2 : 1;
+    Index bytes = is_half(stored) ? 2 : planes * (Index)sizeof(real);
+    Index start = size - block.rows;
+    Operand basis = corner_of(one_of(args->basis, first, planes), planes, 0, size, 0);
+    Operand core = corner_of(one_of(args->core, first, planes), planes, 0, size, 0);
+    Operand images = one_of(args->images, first, planes);
+    Operand newest = corner_of(basis, planes, start, size, 0);
+    Operand product = {partial,       block.rows, block.columns, block.rows * block.columns,
+                       block.columns, 1};
+    for (Index i = 0; i < count; i++) {
+        for (Index r = 0; r < block.rows; r++) {
+            memcpy(corner_of(one_of(newest, i, planes), planes, r, r, 0).data,
+                   corner_of(one_of(block, first + i, planes), planes, r, r, 0).data,
+                   (size_t)(planes * block.columns) * sizeof(real));
+        }
+    }
+    Job inner = {.kernel = (Index)args->kernel,
+                 .is_double = IS_DOUBLE,
+                 .threads = job->threads,
+                 .workers = (Index)args->workers,
+                 .batch = count,
+                 .parts = (Index)args->parts,
+                 .grain = 1};
+    inner.twice = (TwiceArguments){
+        .out = product,
+        .block = newest,
+        .a = from_matrix(args->a, first, bytes),
+        .scale = one_of(args->scale, first, 1),
+        .image = images.data ? corner_of(images, planes, start, size, 0) : images,
+        .entries = args->entries,
+    };
+    int status = isvd_run(&inner);
+    sum_parts(partial, count, inner.parts, planes * product.batch_step);
+    product.batch_step *= inner.parts;
+    core.columns = size;
+    inner.kernel = lanczos_step_number;
+    inner.parts = 1;
+    inner.lanczos = (LanczosArguments){
+        .next = one_of(args->next, first, planes),
+        .remainder = one_of(args->remainder, first, planes),
+        .core = core,
+        .product = product,
+        .basis = basis,
+        .is_complex = planes == 2,
+        .least_kept = args->least_kept,
+    };
+    return status ? status : isvd_run(&inner);
+}
+
+/* If a product has several workers, this runs on the calling thread and starts them. Otherwise each
+ * matrix takes all its steps at once, and stays in the cache for them. It stops at any failure. */
+static int lanczos_run(const Job *job, Index begin, Index end) {
+    const LanczosRunArguments *args = &job->lanczos_run;
+    Index group = args->workers > 1 ? end - begin : 1;
+    Index planes = is_complex(stored_as(args->entries, &args->a)) ? 2 : 1;
+    Index width = args->block.rows;
+    real *partial = allocate(group * (Index)args->parts * planes * width * args->block.columns);
+    int status = partial ? 0 : OUT_OF_MEMORY;
+    for (; begin < end && !status; begin += group) {
+        Operand block = args->block;
+        for (Index left = (Index)args->steps - 1; left >= 0 && !status; left--) {
+            status = step_with_product(job, begin, group, args->basis.rows - left * width, block,
+                                       partial);
+            block = args->next;
+        }
+    }
+    free(partial);
     return status;
 }

@@ -75,8 +75,12 @@ def check(
     converged = evidence.converged
     if uses_kernels and _suits_kernel(A, triplets, evidence):
         assert isinstance(A, Dense)
-        factors = triplets.Uh.mT, triplets.S, triplets.Vh
-        flags, succeeded = check_by_kernel(A.to_tensor(), factors, goal, evidence.reported)
+        matrices = A.to_tensor(), triplets.Uh.mH, triplets.Vh
+        # The conjugates pass the same tests, and that spares a copy of a lazily conjugated A.
+        matrix, U, Vh = (
+            (x.conj() if matrices[0].is_conj() else x).resolve_conj() for x in matrices
+        )
+        flags, succeeded = check_by_kernel(matrix, (U, triplets.S, Vh), goal, evidence.reported)
         if succeeded and (converged is None or converged.all()):
             return None
         return (flags[:, 0] == 1) & (True if converged is None else to_device(converged, A.device))
@@ -115,7 +119,7 @@ def _suits_kernel(A: Matrix, triplets: Triplets, evidence: Evidence) -> bool:
     if not (isinstance(A, Dense) and A.is_ready) or evidence.rounding or A.columns > LONG_SUM:
         return False
     is_shared = A.batch >= torch.get_num_threads() or A.rows * A.columns <= _KERNEL_ENTRIES
-    return is_shared and library.takes(A.to_tensor(), *triplets)
+    return is_shared and library.takes_any(A.to_tensor(), triplets.Uh, triplets.Vh)
 
 
 def _measure(A: Matrix, triplets: Triplets) -> dict[str, Tensor]:

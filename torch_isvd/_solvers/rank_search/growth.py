@@ -122,7 +122,7 @@ def _cheaper_start(
         return None
     if (fresh := replanned_at(call, rank)) is None:
         return None
-    spent = (refiner.steps + 1.5) * attempt.step_cost  # With the sketches.
+    spent = call.problem.start(attempt.width) + refiner.steps * attempt.step_cost
     is_cheaper = onward is None or fresh.plan.attempts[0].cost < onward.cost - spent
     # The costs know nothing of what a pass over a file or an operator takes.
     is_too_narrow = call.problem.access is Access.EXPENSIVE_PASSES and rank > 2 * refiner.width

@@ -13,9 +13,8 @@ from ..._support.progress import progress
 from ..accuracy.stopping import Assessment, assess, ritz_count
 from .refiners.base import Refiner
 
-_TRUSTED_STEPS = (
-    6  # A forecast is rough: assess again after this many steps, or half of those taken.
-)
+# A forecast is rough: assess again after this many steps, or half of those taken.
+_TRUSTED_STEPS = 6
 
 
 class Limits(NamedTuple):

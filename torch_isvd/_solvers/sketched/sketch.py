@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ..._integrators.base import step_counts
+from ..._kernels import lanczos_calls, library
 from ..._linalg.blocks import identity_like, magnitude
 from ..._linalg.context import Context
-from ..._linalg.orthonormal import orthonormalize
+from ..._linalg.orthonormal import orthonormalize, step_kernel_rows
 from ..._linalg.products import project_out
 from ..._linalg.small import svd
 from ..._matrices.base import Scaled
@@ -31,6 +32,8 @@ class Average(NamedTuple):
     """The best of the sketches' scores."""
     steps: Tensor
     """The integrator's."""
+    is_orthonormal: bool = False
+    """Whether `basis` is so to rounding."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +55,9 @@ class Sketcher:
     def average(self) -> Average:
         """Of all the sketches."""
         index, replicas = self.A.replicas
+        if replicas == 1 and self._suits_kernel():
+            basis, score = lanczos_calls.average_pair(self._first_product(2))
+            return Average(basis, score, step_counts(basis, 1), is_orthonormal=True)
         if replicas == 1:
             average = self._average_of(self.plan.sketches)
         else:
@@ -85,6 +91,23 @@ class Sketcher:
         basis, steps = self.plan.integrator.average(bases, start)
         return Average(basis, best, steps)
 
+    def _suits_kernel(self) -> bool:
+        """Whether this is the usual start, on blocks that are small enough for one thread each."""
+        A, options = self.A, self.options
+        is_plain = (options.power_iters, options.sampling, options.is_paper) == (
+            0,
+            "gaussian",
+            False,
+        )
+        if (
+            not is_plain
+            or options.integrator_name
+            or (self.plan.sketches, self.grouping.group) != (2, 2)
+        ):
+            return False
+        most = step_kernel_rows((A.batch, self.width, A.rows), A.dtype, torch.get_num_threads())
+        return library.serves(A.dtype, A.device) and self.width <= most
+
     def _average_of(self, count: int) -> Average:
         held = self.grouping.held
         if count <= held:
@@ -92,8 +115,9 @@ class Sketcher:
         parts = min(held, math.ceil(count / held))
         sizes = [(count + part) // parts for part in range(parts)]
         averages = [self._average_of(size) for size in progress(sizes, "averaging groups")]
-        bases, scores, steps = (torch.stack(values, 1) for values in zip(*averages, strict=True))
-        del averages
+        fields = zip(*(average[:3] for average in averages), strict=True)
+        bases, scores, steps = (torch.stack(values, 1) for values in fields)
+        del averages, fields
         average = self.integrate(bases, scores)
         return average._replace(steps=steps.sum(1) + average.steps)
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._linalg.arrays import to_device
-from ..._linalg.orthonormal import orthonormalize, straightened
+from ..._linalg.orthonormal import orthonormalize, straightened, suits_row_kernel
 from ..._matrices.base import Matrix, Scaled
 from ..._matrices.dense import Dense
 from ..._matrices.low_precision import with_low_precision
@@ -89,7 +89,8 @@ def from_refiner(
     """The solution from the Ritz vectors that `assessment` is about."""
     A, context, Uh = refiner.A, refiner.context, refiner.ritz_vectors()
     # An unguarded basis may be too far from orthonormal for a step of first order.
-    Uh = straightened(Uh) if context.breakdowns is None else orthonormalize(Uh, context)[0]
+    is_close = context.breakdowns is None and not suits_row_kernel(Uh)
+    Uh = straightened(Uh) if is_close else orthonormalize(Uh, context)[0]
     triplets = from_image(Uh, refiner.ritz_image(Uh), context)
     reported = to_device(assessment.estimate.squares.clip(min=0) ** 0.5, A.device) * A.scale[:, 0]
     evidence = Evidence(assessment.converged, reported, rounding=A.rounding)
@@ -142,6 +143,8 @@ def _first_block(
     if init is not None:
         both = torch.cat([init[:, : options.rank], average.basis], dim=1)
         return orthonormalize(both[:, : attempt.width], context)[0]
+    if average.is_orthonormal:
+        return average.basis
     # The average of two Gaussian sketches is nearly orthonormal already.
     is_close = sketcher.plan.sketches <= 2 and options.sampling == "gaussian"
     is_close &= options.integrator_name is None and attempt.is_guarded

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...._kernels import calls
+from ...._kernels import lanczos_calls
 from ...._linalg.blocks import LONG_SUM, eps, row_norms, slices
 from ...._linalg.context import Context
-from ...._linalg.orthonormal import KEPT, extend, suits_step_kernel
+from ...._linalg.orthonormal import KEPT, extend, step_kernel_rows, suits_step_kernel
 from ...._linalg.products import combine, multiply, project_out, subtract
 from ...._linalg.small import Eigenproblem
 from ...._matrices.base import Scaled
@@ -52,6 +52,7 @@ class Lanczos(Refiner):
         super().__init__(A, start, goal, context)
         self.width, self.size = start.block.shape[1], 0
         self._previous = 0  # Where the block before the next one starts.
+        self._tries_kernel = not self.has_three_terms  # The kernel multiplies by G, with all terms.
         self.capacity = max(attempt.capacity, self.width)
         self._known = 0 if known is None else known.shape[1]
         room = min(self._known + (attempt.steps + _SPARE_STEPS) * self.width, self.capacity)
@@ -83,9 +84,10 @@ class Lanczos(Refiner):
         return _KEPT_IN_ONE_PASS if self.has_three_terms else KEPT
 
     def advance(self, steps: int) -> None:
-        for _ in range(steps):
-            if self.is_exact:
-                break
+        last = self.steps + steps
+        while self.steps < last and not self.is_exact:
+            if self._run_kernel(last - self.steps):
+                continue
             if (block := self._next) is None:
                 block = self._remainder[:, : self.A.rows - self.size]
                 block = extend(block, self.basis, self.context, self._least_kept)
@@ -139,23 +141,50 @@ class Lanczos(Refiner):
             residuals += combine(weights[..., : self._known], outside)
         return residuals
 
+    def _run_kernel(self, steps: int) -> bool:
+        """Take as many of these steps as one call of a kernel can. Returns whether it took any."""
+        A, block = self.A, self._next
+        if (
+            block is None
+            or not self._tries_kernel
+            or (entries := A.inner.entries_for(block)) is None
+        ):
+            return False
+        most = step_kernel_rows(block.shape, block.dtype, torch.get_num_threads())
+        steps = min(steps, (min(most, self.capacity) - self.size) // self.width)
+        if steps <= 0:
+            return False
+        size = self.size + steps * self.width
+        self._make_room(size)
+        images = None if self._images is None else self._images[:, :size]
+        state = self._basis[:, :size], self._core[:, :size, :size], images
+        found = lanczos_calls.lanczos_run(block, entries, A.scale, state, steps, KEPT)
+        if found is None:  # A row needs random numbers, and later ones are likely to as well.
+            self._tries_kernel = False
+            return False
+        (self._remainder, self._next), self.size, self.steps = found, size, self.steps + steps
+        return True
+
+    def _make_room(self, size: int) -> None:
+        if size > (room := self._basis.shape[1]):
+            more = min(max(2 * room, size), self.capacity) - room
+            self._basis = pad(self._basis, (0, 0, 0, more))
+            self._core = pad(self._core, (0, more, 0, more))
+            self._images = None if self._images is None else pad(self._images, (0, 0, 0, more))
+
     def _add(self, block: Tensor) -> tuple[Tensor, Tensor | None]:
         """Append `block` to the basis, and return the part of its product that lies outside.
 
         A kernel also returns the next block.
         """
         start, stop = self.size, self.size + block.shape[1]
-        if stop > (room := self._basis.shape[1]):
-            more = min(2 * room, self.capacity) - room
-            self._basis = pad(self._basis, (0, 0, 0, more))
-            self._core = pad(self._core, (0, more, 0, more))
-            self._images = None if self._images is None else pad(self._images, (0, 0, 0, more))
+        self._make_room(stop)
         self._basis[:, start:stop], self.size = block, stop
         image = None if self._images is None else self._images[:, start:stop]
         product, first = self._product(block, image), self._previous if self.has_three_terms else 0
         basis, self._previous = self.basis, start
-        if suits_step_kernel(product, basis):
-            return calls.lanczos_step(product, basis, self.core, first, self._least_kept)
+        if suits_step_kernel(product, stop):
+            return lanczos_calls.lanczos_step(product, basis, self.core, first, self._least_kept)
         near = basis[:, first:]
         weights = multiply(product, near.mH)
         row = pad(weights, (first, 0)) if first else weights
