@@ -136,7 +136,7 @@ def row(task: Task, method: str, ratio: float, model: nn.Module, cost: list[str]
         save(model, path := Path(folder, "model"))
         size = f"{path.stat().st_size / 1e6:.0f} MB"
     calls = {"old": lambda: task.model(**task.evaluation), "new": lambda: model(**task.evaluation)}
-    times = interleaved(calls, 3)
+    times = interleaved(calls, 15, budget=10)
     scores = [score(model) for score in task.scores.values()]
     speed = f"{times['old'] / times['new']:.2f}×"
     return [method, f"{100 * ratio:.0f} %", *scores, *cost, size, speed]

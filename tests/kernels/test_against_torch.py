@@ -248,3 +248,21 @@ def test_check_factors(batch, rows, columns, scale, layout, data):
     assert small_calls.check_factors(*operands, tolerance)
     operands[data.draw(st.integers(0, 3))][-1] *= data.draw(st.sampled_from([1.01, 0, torch.nan]))
     assert not small_calls.check_factors(*operands, tolerance)
+
+
+@given(SIZES, SIZES, LONG, DTYPES, LAYOUTS, st.booleans())
+def test_reorder(rows, rank, others, dtype, layout, has_bias):
+    joined, order = (
+        layout(randn(2, rows, rank + others, dtype=dtype)),
+        randn(rank + others).argsort().int(),
+    )
+    bias, parts = (
+        randn(len(order), dtype=dtype) if has_bias else None,
+        joined.split([rank, others], 2),
+    )
+    assert torch.equal(
+        calls.reorder(*parts, order, bias), joined[..., order] + (bias if has_bias else 0)
+    )
+    for index in (-1, len(order)):
+        order[-1] = index
+        assert calls.reorder(*parts, order, bias) is None

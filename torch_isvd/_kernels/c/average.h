@@ -58,6 +58,6 @@ static int average_pair(const Job *job, Index begin, Index end) {
         status |= times(outside, half, lifted, first, planes);
         status |= orthonormalize_one(one_of(args->basis, task, planes), small, outside, planes);
     }
-    free(start);
+    isvd_free(start);
     return status;
 }

@@ -278,7 +278,7 @@ static int check_triplets(const Job *job, Index begin, Index end) {
                          each_are_triplets(args, a, u, s, vh, parts, work, longest);
         status |= record_lanes(&args->passed, &args->earlier, first, count, is_passed);
     }
-    free(work);
+    isvd_free(work);
     return status;
 }
 
@@ -309,7 +309,7 @@ static int check_factors(const Job *job, Index begin, Index end) {
             each_are_factors(a, square, s, other, is_wide, parts, tolerance, work, longest);
         status |= record_lanes(&absent, &absent, first, count, is_passed);
     }
-    free(work);
+    isvd_free(work);
     return status;
 }
 
@@ -336,7 +336,7 @@ static int check_product(const Job *job, Index begin, Index end) {
         mask is_passed = each_is_product(out, first, middle, second, work, longest);
         status |= record_lanes(&args->passed, &args->earlier, task, count, is_passed);
     }
-    free(work);
+    isvd_free(work);
     return status;
 }
 
@@ -371,6 +371,6 @@ static int check_solution(const Job *job, Index begin, Index end) {
         mask is_passed = each_is_solution(args, views, work, longest);
         status |= record_lanes(&absent, &absent, first, count, is_passed);
     }
-    free(work);
+    isvd_free(work);
     return status;
 }

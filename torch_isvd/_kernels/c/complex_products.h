@@ -60,7 +60,7 @@ static int multiply_complex(const Job *job, Index begin, Index end) {
             subtract_from(as_real(out), as_real(minuend));
         }
     }
-    free(room);
+    isvd_free(room);
     return status;
 }
 
@@ -102,6 +102,6 @@ static int twice_complex(Kernel *real_twice, const Job *job, Index begin, Index 
             from_planes(image, between, sign);
         }
     }
-    free(room);
+    isvd_free(room);
     return status;
 }

@@ -25,7 +25,7 @@ static int complex_orthonormalize(const Job *job, Index begin, Index end) {
             to_pairs(rows_of(pairs, 2 * r, 2), rows_of(basis, r, 1), 1);
         }
     }
-    free(room);
+    isvd_free(room);
     return 0;
 }
 

@@ -180,8 +180,8 @@ static int solve_discarded(const Job *job, Index begin, Index end) {
             store_solution(args, begin + i, discarded_in(start + i * step, m, n, rank));
         }
     }
-    free(q.work);
-    free(start);
+    isvd_free(q.work);
+    isvd_free(start);
     return status;
 }
 
@@ -341,6 +341,6 @@ static int small_solve_discarded(const Job *job, Index begin, Index end) {
             store_copy(&args->vh_copy, begin, count, Vh, room);
         }
     }
-    free(start);
+    isvd_free(start);
     return 0;
 }

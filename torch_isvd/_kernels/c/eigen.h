@@ -124,7 +124,7 @@ static int converge(const Reduction *q, View vectors) {
     if (status) {
         copy(vectors, vectors, NAN);
     }
-    free(room);
+    isvd_free(room);
     return status;
 }
 
@@ -170,8 +170,8 @@ static int eigh_each(const EighArguments *args, Index begin, Index end, int is_k
         status |= converge(&q, vectors);
         transform_groups(&q, vectors, 0, 1);
     }
-    free(q.work);
-    free(start.data);
+    isvd_free(q.work);
+    isvd_free(start.data);
     return status;
 }
 

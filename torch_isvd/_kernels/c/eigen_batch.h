@@ -291,6 +291,6 @@ static int batch_eigh(const Job *job, Index begin, Index end) {
             }
         }
     }
-    free(a);
+    isvd_free(a);
     return status;
 }

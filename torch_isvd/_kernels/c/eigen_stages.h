@@ -64,8 +64,8 @@ static int tridiagonalize(const Job *job, Index begin, Index end) {
         }
         bound_reduction(&q, 1);
     }
-    free(q.work);
-    free(room);
+    isvd_free(q.work);
+    isvd_free(room);
     return status;
 }
 
@@ -102,7 +102,7 @@ static int run_stage(Stage stage, const Job *job, Index begin, Index end) {
             transform_groups(&q, vectors, part, job->parts);
         }
     }
-    free(q.work);
+    isvd_free(q.work);
     return status;
 }
 

@@ -128,6 +128,6 @@ static int gram(const Job *job, Index begin, Index end) {
                            packed(room + GRAM_STRIP * DEPTH, side, round_up(side, LANES)));
         }
     }
-    free(room);
+    isvd_free(room);
     return 0;
 }

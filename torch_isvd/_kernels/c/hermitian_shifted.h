@@ -30,7 +30,7 @@ static int hermitian_solve_shifted(const Job *job, Index begin, Index end) {
             copy(rows, in_lanes(z, rows.rows, 2 * side), 1);
         }
     }
-    free(q.work);
-    free(z);
+    isvd_free(q.work);
+    isvd_free(z);
     return status;
 }

@@ -165,6 +165,12 @@ typedef struct {
     double is_complex, tolerance;
 } FactorArguments;
 
+/* One matrix of each, with contiguous rows. `order` is one row of 32-bit integers. */
+typedef struct {
+    Operand out, left, right, order;
+    Operand bias; /* Optional. */
+} ReorderArguments;
+
 /* Each kernel and its arguments. The tables are made from this list, and library.py refuses a
  * library whose list differs from its `Kernel`. */
 #define FOR_EACH_KERNEL(X)                             \
@@ -199,7 +205,8 @@ typedef struct {
     X(lanczos_step, LanczosArguments)                  \
     X(check_factors, FactorArguments)                  \
     X(lanczos_run, LanczosRunArguments)                \
-    X(average_pair, AverageArguments)
+    X(average_pair, AverageArguments)                  \
+    X(reorder, ReorderArguments)
 
 #define NUMBER_OF(name, Arguments) name##_number,
 enum {
@@ -234,6 +241,7 @@ typedef struct {
         TripletArguments triplets;
         ProductArguments product;
         FactorArguments factors;
+        ReorderArguments reorder;
     };
 } Job;
 
@@ -249,6 +257,10 @@ int isvd_run_tasks(const Job *jobs, Index count, Index begin, Index end);
 
 /* Shares a job's tasks among its workers. A kernel on the calling thread may start one too. */
 int isvd_run(const Job *job);
+
+/* Memory that starts on a cache line, or null. It must be given to `isvd_free`, as null may be. */
+void *isvd_allocate(Index bytes);
+void isvd_free(void *memory);
 
 /* Work for a team of `size` threads. Every member must call `wait` equally often, and it returns
  * once all have called it. */

@@ -57,7 +57,7 @@ static int lanczos_step(const Job *job, Index begin, Index end) {
         }
         status |= is_kept ? 0 : SOME_FAILED;
     }
-    free(start);
+    isvd_free(start);
     return status;
 }
 
@@ -145,6 +145,6 @@ static int lanczos_run(const Job *job, Index begin, Index end) {
             block = args->next;
         }
     }
-    free(partial);
+    isvd_free(partial);
     return status;
 }

@@ -122,6 +122,6 @@ static int paired_twice(const Job *job, Index begin, Index end) {
         finish(sum, a.rows, is_by_columns, shrink);
         from_slots(matrix_of(&args->out, task), sum, is_by_columns);
     }
-    free(room);
+    isvd_free(room);
     return 0;
 }

@@ -163,7 +163,7 @@ static int multiply(const Job *job, Index begin, Index end) {
             }
         }
     }
-    free(room);
+    isvd_free(room);
     return 0;
 }
 
@@ -221,6 +221,6 @@ static int multiply_twice(const Job *job, Index begin, Index end) {
         View out = matrix_of(&args->out, task);
         copy(out, rows_of(transposed(sum), 0, out.rows), shrink);
     }
-    free(room);
+    isvd_free(room);
     return 0;
 }

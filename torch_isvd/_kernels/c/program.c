@@ -1,6 +1,5 @@
 /* Running a recorded list of jobs on new tensors: see programs.py. */
 #include <stdatomic.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "job.h"
@@ -43,9 +42,6 @@ typedef struct {
 } Run;
 
 static void take_shares(void *argument, Index member, Index size, void (*wait)(void)) {
-    enum {
-        ALIGNMENT = 64
-    };
     (void)size;
     (void)wait;
     Run *run = argument;
@@ -54,9 +50,7 @@ static void take_shares(void *argument, Index member, Index size, void (*wait)(v
         return;
     }
     size_t job_bytes = (size_t)program->job_count * sizeof(Job);
-    size_t bytes =
-        ((size_t)program->workspace_bytes + job_bytes) / ALIGNMENT * ALIGNMENT + ALIGNMENT;
-    char *workspace = aligned_alloc(ALIGNMENT, bytes);
+    char *workspace = isvd_allocate(program->workspace_bytes + (Index)job_bytes);
     if (!workspace) {
         atomic_fetch_or(&run->status, OUT_OF_MEMORY);
         return;
@@ -72,7 +66,7 @@ static void take_shares(void *argument, Index member, Index size, void (*wait)(v
         atomic_fetch_or(&run->status,
                         run_share(program, run->tensors, jobs, workspace, begin, end));
     }
-    free(workspace);
+    isvd_free(workspace);
 }
 
 int isvd_run_program(const Program *program, char *const *tensors) {

@@ -113,7 +113,7 @@ static int orthonormalize(const Job *job, Index begin, Index end) {
         }
         orthonormalize_rows(basis, matrix_of(&args->factor, task), spare);
     }
-    free(spare);
+    isvd_free(spare);
     return 0;
 }
 

@@ -1,6 +1,7 @@
 /* The entry points: choose the instruction set, and share the tasks among PyTorch's threads. */
 #include <stdatomic.h>
 #include <stddef.h>
+#include <stdlib.h>
 
 #include "job.h"
 
@@ -53,6 +54,28 @@ int isvd_configure(const OpenMP *functions, int most) {
     float_table = portable_float;
     double_table = portable_double;
     return 16;
+}
+
+/* glibc's `aligned_alloc` often cannot reuse a block that it gave out before, so each thread's heap
+ * would grow from call to call. Here the byte before the memory says how far its block starts. */
+void *isvd_allocate(Index bytes) {
+    enum {
+        ALIGNMENT = 64
+    };
+    unsigned char *block = malloc((size_t)bytes + ALIGNMENT);
+    if (!block) {
+        return NULL;
+    }
+    unsigned char skipped = ALIGNMENT - (uintptr_t)block % ALIGNMENT;
+    block[skipped - 1] = skipped;
+    return block + skipped;
+}
+
+void isvd_free(void *memory) {
+    unsigned char *start = memory;
+    if (start) {
+        free(start - start[-1]);
+    }
 }
 
 int isvd_has_tiles;

@@ -56,6 +56,6 @@ static int solve_shifted(const Job *job, Index begin, Index end) {
         solve_rows(&q, matrix_of(&args->x, task), matrix_of(&args->shifts, task).data,
                    matrix_of(&args->margins, task).data, (real)args->growth);
     }
-    free(q.work);
+    isvd_free(q.work);
     return 0;
 }

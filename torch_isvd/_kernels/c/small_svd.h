@@ -291,6 +291,6 @@ static int small_svd(const Job *job, Index begin, Index end) {
         store_rows(&args->vh, 0, begin, count, &w, is_tall ? left_row(&w, 0) : w.rows, start);
         store_values(args, begin, count, &w, unit, start);
     }
-    free(start);
+    isvd_free(start);
     return 0;
 }

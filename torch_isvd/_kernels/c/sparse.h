@@ -118,7 +118,7 @@ static int sparse_multiply(const Job *job, Index begin, Index end) {
             copy(columns_of(out, first, step), rows_of(transposed(sums), 0, out.rows), 1);
         }
     }
-    free(room);
+    isvd_free(room);
     return 0;
 }
 

@@ -242,6 +242,6 @@ ON_TILES static int split_twice(const Job *job, Index begin, Index end) {
         copy(matrix_of(&args->out, task), sum, shrink);
     }
     _tile_release();
-    free(room);
+    isvd_free(room);
     return status;
 }

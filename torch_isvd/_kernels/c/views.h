@@ -2,8 +2,7 @@
 
 /* Room for `count` numbers, starting on a cache line. */
 static real *allocate(Index count) {
-    return aligned_alloc(CACHE_LINE,
-                         (size_t)round_up((count + 1) * (Index)sizeof(real), CACHE_LINE));
+    return isvd_allocate(round_up((count + 1) * (Index)sizeof(real), CACHE_LINE));
 }
 
 typedef struct {
