@@ -5,6 +5,7 @@ from random import Random
 import pytest
 import torch
 
+from testkit.matrices import widened
 from testkit.structured import structured
 from torch_isvd._kernels import calls, library
 
@@ -12,10 +13,6 @@ WITH_EACH_INSTRUCTION_SET = [
     pytest.mark.skipif(library.load() is None, reason="the kernels were not compiled"),
     pytest.mark.usefixtures("instruction_set"),
 ]
-
-
-def doubled(A):
-    return A.to(torch.promote_types(A.dtype, torch.float64))
 
 
 def finite(A):
@@ -41,14 +38,14 @@ def structured_batches(dtype, count=12, *, is_square=False):
 
 
 def assert_near(found, exact, size, errors):
-    error, unit = (doubled(found) - exact).abs(), torch.finfo(found.dtype).eps * size
+    error, unit = (widened(found) - exact).abs(), torch.finfo(found.dtype).eps * size
     assert (error <= errors * unit).all(), (error / unit).nan_to_num(0).max()
 
 
 def assert_products(block, A):
     """Each product of the kernels against float64, and NaN for just the matrices that hold one."""
     kept, scale = finite(A), torch.full((len(A), 1, 1), 2, dtype=block.dtype.to_real())
-    X, W = doubled(A), doubled(block)
+    X, W = widened(A), widened(block)
     once, exact = W.abs() @ X.abs(), W @ X @ X.mH / 4
     image = block.new_empty(len(A), block.shape[1] + 1, A.shape[2])[:, 1:]
     cases = [

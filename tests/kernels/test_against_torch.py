@@ -16,10 +16,9 @@ from torch_isvd._linalg import phases, shifted, small
 from torch_isvd._linalg.products import project_out
 from torch_isvd._solvers.sketched.extract import Triplets
 
-pytestmark = [
-    pytest.mark.usefixtures("instruction_set"),
-    pytest.mark.skipif(library.load() is None, reason="the kernels were not compiled"),
-]
+from .helpers import WITH_EACH_INSTRUCTION_SET
+
+pytestmark = WITH_EACH_INSTRUCTION_SET
 
 SIZES = st.integers(1, 19) | st.integers(20, 70)
 LONG = SIZES | st.sampled_from([257, 1025, 1300])
@@ -70,6 +69,8 @@ def test_narrow_products_with_large_matrices(sides, width):
 
 @given(BATCHES, SIZES, LONG, LONG, SCALES, LAYOUTS, LAYOUTS, st.sampled_from([0, 5]))
 def test_split_products(batch, width, rows, columns, scale, layout, block_layout, mean):
+    if not library.has_tiles():
+        pytest.skip("these kernels have no AMX to use")
     batch = 1 if batch * rows * columns > 10**5 else batch
     A = layout(scale * (mean + randn(batch, rows, columns, dtype=torch.float32)))
     block = block_layout(mean + randn(batch, width, rows, dtype=A.dtype, seed=1))
@@ -248,21 +249,3 @@ def test_check_factors(batch, rows, columns, scale, layout, data):
     assert small_calls.check_factors(*operands, tolerance)
     operands[data.draw(st.integers(0, 3))][-1] *= data.draw(st.sampled_from([1.01, 0, torch.nan]))
     assert not small_calls.check_factors(*operands, tolerance)
-
-
-@given(SIZES, SIZES, LONG, DTYPES, LAYOUTS, st.booleans())
-def test_reorder(rows, rank, others, dtype, layout, has_bias):
-    joined, order = (
-        layout(randn(2, rows, rank + others, dtype=dtype)),
-        randn(rank + others).argsort().int(),
-    )
-    bias, parts = (
-        randn(len(order), dtype=dtype) if has_bias else None,
-        joined.split([rank, others], 2),
-    )
-    assert torch.equal(
-        calls.reorder(*parts, order, bias), joined[..., order] + (bias if has_bias else 0)
-    )
-    for index in (-1, len(order)):
-        order[-1] = index
-        assert calls.reorder(*parts, order, bias) is None

@@ -5,6 +5,8 @@ from unittest import mock
 import pytest
 import torch
 
+from testkit.matrices import randn
+from testkit.routes import threads
 from torch_isvd._kernels import calls, cuts, launching
 from torch_isvd._matrices import dense
 
@@ -54,3 +56,15 @@ def test_only_the_check_converts_panels_and_it_uses_no_kernel(dtype):
             assert_near(A.plain_right(block), W @ X.mT, 60, 10)
         wide = torch.randn(1, 300, 60)  # Too wide for the kernel.
         assert_near(A.squared(wide, torch.ones(1, 1, 1)), wide.double() @ X @ X.mT, 600, 10)
+
+
+def test_a_panel_of_one_column_reads_no_stale_memory(dtype):
+    """A product with NaN first leaves that in the workspace, which the next one is given again."""
+    A, block, scale = randn(1, 200, 193).to(dtype), randn(1, 8, 200).float(), torch.ones(1, 1, 1)
+    with threads(1):
+        for rows in range(200, 260):
+            calls.multiply_twice(
+                torch.full((1, 8, rows), torch.nan), torch.ones(1, rows, 300), scale
+            )
+            calls.multiply(torch.full((1, 64, 3 * rows), torch.nan), torch.ones(1, 3 * rows, 9))
+            assert calls.multiply_twice(block, A, scale).isfinite().all()

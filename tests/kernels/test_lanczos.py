@@ -6,11 +6,11 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from testkit.matrices import randn
+from testkit.matrices import randn, widened
 from torch_isvd import KolmogorovNagumo
 from torch_isvd._kernels.lanczos_calls import Entries, average_pair, lanczos_run, lanczos_step
 
-from .helpers import WITH_EACH_INSTRUCTION_SET, doubled
+from .helpers import WITH_EACH_INSTRUCTION_SET
 
 pytestmark = WITH_EACH_INSTRUCTION_SET
 BATCHES = st.integers(1, 3)
@@ -55,7 +55,7 @@ def test_average_pair_spans_one_step_of_the_fixed_point(batch, width, spare, dty
     sketches = randn(batch, 2 * width, 2 * width + spare, dtype=dtype)
     sketches[:, width:] += sketches[:, :width]  # Angles near 45 degrees make the longest step.
     basis, score = average_pair(sketches)
-    halves = doubled(sketches).unflatten(1, (2, width))
+    halves = widened(sketches).unflatten(1, (2, width))
     bases = orthonormal(halves)
     exact = KolmogorovNagumo(tol=0, max_steps=1).average(bases, bases[:, 0])[0]
     assert (basis.mH @ basis - exact.mH @ exact).abs().max() < 100 * torch.finfo(dtype).eps

@@ -10,7 +10,7 @@ from testkit.routes import backend, programs_step_by_step
 from testkit.structured import structured
 from torch_isvd import isvd, low_rank
 from torch_isvd._derivative.programs import low_rank_gradient
-from torch_isvd._kernels import library, small_calls
+from torch_isvd._kernels import small_calls
 from torch_isvd._linalg.context import Context
 from torch_isvd._matrices.dense import Dense
 from torch_isvd._matrices.triplets import Triplets
@@ -18,10 +18,9 @@ from torch_isvd._solvers.accuracy.check import Evidence, check, check_by_kernel
 from torch_isvd._solvers.accuracy.goal import Goal
 from torch_isvd._solvers.accuracy.rounding import GRAM_NOISE, gram_rule_scalars, resolves_with_cut
 
-pytestmark = [
-    pytest.mark.skipif(library.load() is None, reason="the kernels were not compiled"),
-    pytest.mark.usefixtures("instruction_set"),
-]
+from .helpers import WITH_EACH_INSTRUCTION_SET
+
+pytestmark = WITH_EACH_INSTRUCTION_SET
 DTYPES = [torch.float32, torch.float64, torch.complex64, torch.complex128]
 SHAPES = [(37, 3, 3), (5, 7, 30), (1, 24, 20), (41, 40, 33), (3, 70, 20), (33, 2, 100)]
 

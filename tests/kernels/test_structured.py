@@ -14,9 +14,10 @@ from testkit.structured import structured
 from torch_isvd._kernels import calls, library, small_calls
 from torch_isvd._linalg import phases
 
+from .helpers import WITH_EACH_INSTRUCTION_SET, finite, normalized
+
 pytestmark = [
-    pytest.mark.skipif(library.load() is None, reason="the kernels were not compiled"),
-    pytest.mark.usefixtures("instruction_set"),
+    *WITH_EACH_INSTRUCTION_SET,
     pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["float32", "float64"]),
 ]
 SEEDS = int(os.environ.get("KERNEL_SEEDS", "20"))
@@ -35,10 +36,6 @@ def batches(dtype, *, is_square=False):
         yield random, normalized(A).to(dtype)
 
 
-def normalized(A):
-    return A / A.nan_to_num(0, 0, 0).abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
-
-
 def scales(random, A):
     """Powers of two, from those that make every entry subnormal to those near overflow."""
     info = torch.finfo(A.dtype)
@@ -50,10 +47,6 @@ def scales(random, A):
 def symmetric(random, A):
     A = A.double()
     return normalized(A @ A.mT if random.random() < 0.7 else A + A.mT)
-
-
-def finite(A):
-    return A.isfinite().flatten(1).all(1)
 
 
 def norms(A):

@@ -82,3 +82,8 @@ def test_lanczos_on_a_batch_of_every_case_and_a_nan():
     *factors, info = isvd_ex(torch.cat([A[:1] * torch.nan, A]), RANK)
     assert info.finite.tolist() == info.converged.tolist() == [False] + [True] * len(A)
     check_factors(A, RANK, *(factor[1:] for factor in factors))
+
+
+def test_a_block_that_was_narrowed_to_fit_the_side_goes_on_after_a_restart():
+    A = randn(190, 300, dtype=torch.float32)
+    check_factors(A, 10, *isvd(A, 10, refine=14), rtol=1e-4)

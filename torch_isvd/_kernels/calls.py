@@ -1,7 +1,7 @@
 """One function for each kernel: it checks the shapes, and allocates the results.
 
 The tensors must be ones that `library.takes`. All are `(batch, rows, columns)` unless noted.
-All but `solve_discarded` also serve those that `library.takes_any`, and the matrix A of a product
+They also serve those that `library.takes_any`, and the matrix A of a product
 may be any that `library.reads`. The blocks of a half-precision A are float32.
 """
 
@@ -20,7 +20,6 @@ JACOBI_SIDE = 8  # `SMALL_SIDE` in c/tuning.h.
 _BATCH_SIDE = 160  # Past this, a vector's worth of matrices leaves a small L2 cache.
 _COMPLEX_BATCH_SIDE = 112  # The same memory in complex numbers.
 _VECTOR_OVERHEAD = 200  # Bisection and inverse iteration cost about as much as this many more rows.
-_GATHER_WORK = 16  # Moving one number by its index takes as long as this many multiply-adds.
 # `Entries` in c/job.h. One more than a complex dtype's number stands for its conjugate.
 _ENTRIES = {torch.bfloat16: 1, torch.float16: 2, torch.complex64: 3, torch.complex128: 3}
 
@@ -121,20 +120,6 @@ def fix_signs(Uh: Tensor, Vh: Tensor) -> tuple[Tensor, Tensor]:
     kernel = Kernel.FIX_PHASES if Uh.is_complex() else Kernel.FIX_SIGNS
     run(kernel, U, Uh.contiguous().resolve_conj(), Vh, batch=batch, work=16 * U.numel())
     return U, Vh
-
-
-def reorder(left: Tensor, right: Tensor, order: Tensor, bias: Tensor | None) -> Tensor | None:
-    """`cat([left, right], -1)[..., order] + bias` in any shape; `None` if an index is invalid."""
-    out = left.new_empty((*left.shape[:-1], left.shape[-1] + right.shape[-1]))
-    fits = right.shape[:-1] == left.shape[:-1] and order.dtype == torch.int32 and order.is_cpu
-    require(fits and all(x is None or x.shape == out.shape[-1:] for x in (order, bias)), out, order)
-    operands = (
-        None if x is None else x.contiguous().view(1, -1, x.shape[-1])
-        for x in (out, left, right, order, bias)
-    )
-    work = _GATHER_WORK * out.numel()
-    succeeded = run(Kernel.REORDER, *operands, batch=1, work=work, parts=cuts.threads_for(work))
-    return out if succeeded else None
 
 
 def eigh(matrix: Tensor, count: int, spare: int = 0) -> tuple[Tensor, Tensor, bool]:

@@ -55,7 +55,6 @@ class Kernel(enum.IntEnum):
     CHECK_FACTORS = enum.auto()
     LANCZOS_RUN = enum.auto()
     AVERAGE_PAIR = enum.auto()
-    REORDER = enum.auto()
 
 
 class Library:

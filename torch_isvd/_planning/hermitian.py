@@ -80,7 +80,7 @@ def may_be_narrow(problem: Problem, options: Options) -> bool:
 def _lanczos(problem: Problem, rank: int, width: int, steps: int, capacity: int) -> Attempt:
     capacity = min(capacity, problem.rows)
     size = min(steps * width, capacity)
-    step = problem.step(width, size // 2) - problem.product(width)  # One product, where G has two.
+    step = problem.hermitian_step(width, size // 2)
     check = problem.check(size, min(size, rank + width // 2))
     cost = steps * step + _CHECKS * check + problem.product(rank)
     first = math.ceil(rank / width) + 2  # The earliest that a quickly falling spectrum can pass.

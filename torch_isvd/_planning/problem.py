@@ -43,10 +43,8 @@ _THREAD_POWER = 0.5  # Threads share the memory's bandwidth. An estimate: only t
 
 # How many ops the parts take, counted on the plan of a typical call.
 _STEP_OPS = 70
-_KERNEL_STEP_OPS = {
-    False: 40,
-    True: 2,
-}  # Of a Lanczos step by a kernel; by whether it multiplies too.
+_KERNEL_STEP_OPS = 30  # Where one kernel does all of a Lanczos step but its product.
+_RUN_STEP_OPS = 2  # Where one call takes several steps with their products.
 _START_OPS = 40
 _PROBE_OPS = 100
 _CHECK_OPS = 120
@@ -150,19 +148,21 @@ class Problem(NamedTuple):
         """A product with G, and keeping its result orthogonal to a basis of `size` rows."""
         upkeep = self.blocks(8 * width * (width + size) * self.rows)
         product = self.split_product(width) if is_low_precision else self.product(width)
-        ops = (
-            _KERNEL_STEP_OPS[self.access is Access.ENTRIES]
-            if 0 < size <= self._kernel_rows(width)
-            else _STEP_OPS
-        )
+        ops = _STEP_OPS
+        if 0 < size <= self._kernel_rows(width):
+            ops = _RUN_STEP_OPS if self.access is Access.ENTRIES else _KERNEL_STEP_OPS
         return 2 * product + upkeep + ops * self.profile.operation
 
     def start(self, width: int) -> float:
         """Drawing two sketches, and averaging them."""
-        return (
-            1.5 * self.step(width, width if self._kernel_rows(width) else 0)
-            + _START_OPS * self.profile.operation
-        )
+        size = min(width, self._kernel_rows(width))  # One kernel does it where one takes a step.
+        return 1.5 * self.step(width, size) + _START_OPS * self.profile.operation
+
+    def hermitian_step(self, width: int, size: int) -> float:
+        """`step` on a Hermitian matrix itself: one product, which is a call of its own."""
+        step = self.step(width, size) - self.product(width)
+        is_run = self.access is Access.ENTRIES and 0 < size <= self._kernel_rows(width)
+        return step + is_run * (_KERNEL_STEP_OPS - _RUN_STEP_OPS) * self.profile.operation
 
     def _kernel_rows(self, width: int) -> int:
         """The largest basis for which a kernel takes a Lanczos step."""

@@ -165,12 +165,6 @@ typedef struct {
     double is_complex, tolerance;
 } FactorArguments;
 
-/* One matrix of each, with contiguous rows. `order` is one row of 32-bit integers. */
-typedef struct {
-    Operand out, left, right, order;
-    Operand bias; /* Optional. */
-} ReorderArguments;
-
 /* Each kernel and its arguments. The tables are made from this list, and library.py refuses a
  * library whose list differs from its `Kernel`. */
 #define FOR_EACH_KERNEL(X)                             \
@@ -205,8 +199,7 @@ typedef struct {
     X(lanczos_step, LanczosArguments)                  \
     X(check_factors, FactorArguments)                  \
     X(lanczos_run, LanczosRunArguments)                \
-    X(average_pair, AverageArguments)                  \
-    X(reorder, ReorderArguments)
+    X(average_pair, AverageArguments)
 
 #define NUMBER_OF(name, Arguments) name##_number,
 enum {
@@ -241,7 +234,6 @@ typedef struct {
         TripletArguments triplets;
         ProductArguments product;
         FactorArguments factors;
-        ReorderArguments reorder;
     };
 } Job;
 
@@ -255,7 +247,8 @@ enum {
 /* Takes the tasks from `begin` up to `end` through each of the jobs, on this thread. */
 int isvd_run_tasks(const Job *jobs, Index count, Index begin, Index end);
 
-/* Shares a job's tasks among its workers. A kernel on the calling thread may start one too. */
+/* Shares a job's tasks among its workers. A kernel may start a job too, if that has one worker or
+ * the kernel runs on the calling thread. */
 int isvd_run(const Job *job);
 
 /* Memory that starts on a cache line, or null. It must be given to `isvd_free`, as null may be. */

@@ -57,7 +57,6 @@
 #include "average.h"
 #include "lanczos.h"
 #include "sparse.h"
-#include "reorder.h"
 
 #include "jacobi.h"
 #include "tridiagonal.h"

@@ -61,17 +61,22 @@ static int lanczos_step(const Job *job, Index begin, Index end) {
     return status;
 }
 
-/* Adds each matrix's partial results to its first. Each has `length` numbers. */
-static void sum_parts(real *partial, Index count, Index parts, Index length) {
-    for (real *sum = partial; sum < partial + count * parts * length; sum += parts * length) {
-        for (const real *part = sum + length; part < sum + parts * length; part += length) {
-            for (Index i = 0; i < length; i += LANES) {
-                store_up_to(sum + i,
-                            load_up_to(sum + i, length - i) + load_up_to(part + i, length - i),
-                            length - i);
-            }
-        }
+/* Replaces `product`, which holds the partial results of `job`, by their sums. Those go in `room`,
+ * which is followed by a row of ones. */
+static int sum_parts(Job job, Operand *product, real *room, Index planes) {
+    Index length = planes * product->batch_step;
+    Index parts = job.parts;
+    job.kernel = multiply_number;
+    job.multiply = (MultiplyArguments){
+        .out = {room, 1, length, length, length, 1},
+        .block = {room + job.batch * length, 1, parts, 0, parts, 1},
+        .a = {product->data, parts, length, parts * length, length, 1},
+    };
+    if (parts == 2) { /* Waking the threads would take longer. */
+        job.workers = job.parts = 1;
     }
+    product->data = room;
+    return isvd_run(&job);
 }
 
 /* The step that brings the basis of `count` matrices, from number `first` on, to `size` rows. */
@@ -111,8 +116,10 @@ static int step_with_product(const Job *job, Index first, Index count, Index siz
         .entries = args->entries,
     };
     int status = isvd_run(&inner);
-    sum_parts(partial, count, inner.parts, planes * product.batch_step);
-    product.batch_step *= inner.parts;
+    if (inner.parts > 1) {
+        real *sums = partial + count * inner.parts * planes * product.batch_step;
+        status |= sum_parts(inner, &product, sums, planes);
+    }
     core.columns = size;
     inner.kernel = lanczos_step_number;
     inner.parts = 1;
@@ -135,8 +142,13 @@ static int lanczos_run(const Job *job, Index begin, Index end) {
     Index group = args->workers > 1 ? end - begin : 1;
     Index planes = is_complex(stored_as(args->entries, &args->a)) ? 2 : 1;
     Index width = args->block.rows;
-    real *partial = allocate(group * (Index)args->parts * planes * width * args->block.columns);
+    Index parts = (Index)args->parts;
+    Index room = group * (parts + (parts > 1)) * planes * width * args->block.columns;
+    real *partial = allocate(room + parts);
     int status = partial ? 0 : OUT_OF_MEMORY;
+    for (Index part = 0; partial && part < parts; part++) {
+        partial[room + part] = 1;
+    }
     for (; begin < end && !status; begin += group) {
         Operand block = args->block;
         for (Index left = (Index)args->steps - 1; left >= 0 && !status; left--) {

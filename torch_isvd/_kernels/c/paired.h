@@ -110,6 +110,11 @@ static int paired_twice(const Job *job, Index begin, Index end) {
             Ahead place;
             Ahead *ahead = next_panel(&place, stored, panel, slots / 2, 2);
             panel = real_panel(stored, panel, room + blocks);
+            /* The pair of a lone column begins before it, where a widened panel has padding. */
+            for (Index r = 0;
+                 is_half(stored) && !is_by_columns && panel.columns == 1 && r < panel.rows; r++) {
+                (&ENTRY(panel, r, 0))[-1] = 0;
+            }
             stream_pairs(between, transposed(panel), block, ahead);
             finish(between, panel.columns, !is_by_columns, shrink);
             stream_pairs(sum, panel, between, ahead);

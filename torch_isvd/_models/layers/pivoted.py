@@ -6,16 +6,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._kernels import calls, library
 from ..._support.checks import check_count
-from ..._support.torch_private import has_hooks, is_differentiated, is_plain, run_while_compiling
+from ..._support.torch_private import has_hooks, is_plain, run_while_compiling
 from ..report import warn
 from .factored import LowRankLinear, is_transposed
 from .factors import Factors, pivoted
 
-# Joining and reordering the outputs takes as long as about this many multiply-adds for each, by
-# whether a kernel does it. That is what those steps added to MiniLM on a CPU, beside its products.
-_REORDERING_COST = {False: 150, True: 50}
+# Joining and reordering the outputs takes as long as about this many multiply-adds for each. It
+# follows from the time that those steps added to MiniLM on a CPU, beside that of its products.
+_REORDERING_COST = 150
 
 
 class PivotedLinear(LowRankLinear):
@@ -84,32 +83,10 @@ class PivotedLinear(LowRankLinear):
                 identity = torch.eye(self.rank, dtype=coefficients.dtype, device=pivots.device)
                 weight = torch.cat([identity, coefficients]).index_select(0, self.order)
                 return functional.linear(pivots, weight, self.bias)
-            elif self._suits_kernel(pivots):
-                return self._joined_by_kernel(pivots, self.second(pivots))
-        return self._joined(pivots, self.second(pivots))
-
-    def _joined(self, pivots: Tensor, others: Tensor) -> Tensor:
-        stacked = torch.cat([pivots, others], dim=-1)
+        stacked = torch.cat([pivots, self.second(pivots)], dim=-1)
         output = stacked.gather(-1, self.order.long().expand(stacked.shape))
         offset = self.offset
         return output if offset is None else output + offset.to(output.dtype)  # type: ignore[operator]
-
-    def _suits_kernel(self, output: Tensor) -> bool:
-        """Whether this is plain inference on a CPU that has the kernels."""
-        if torch.compiler.is_compiling() or not is_plain(output, self.order, self.bias):
-            return False
-        is_usual = self.order.dtype == torch.int32 and self.order.is_cpu and not output.is_nested
-        tensors = [output] if self.bias is None else [output, self.bias]
-        if not is_usual or any(map(is_differentiated, tensors)) or not output.numel():
-            return False
-        return library.takes(*(x.detach() for x in tensors))
-
-    def _joined_by_kernel(self, pivots: Tensor, others: Tensor) -> Tensor:
-        if self._suits_kernel(others) and others.dtype == pivots.dtype:
-            output = calls.reorder(pivots, others, self.order, self.bias)
-            if output is not None:
-                return output
-        return self._joined(pivots, others)
 
     def _should_reorder_weight(self, pivots: Tensor) -> bool:
         """Whether to compute all outputs in one product, with the pivots' rows from an identity.
@@ -118,10 +95,8 @@ class PivotedLinear(LowRankLinear):
         a copy of the coefficients, and rank² more multiply-adds for each token.
         """
         second = self.second
-        if torch.compiler.is_compiling():  # The compiler fuses the three steps into one.
-            return False
-        if self.rank**2 > _REORDERING_COST[self._suits_kernel(pivots)] * self.out_features:  # type: ignore[operator]
-            return False
+        if torch.compiler.is_compiling() or self.rank**2 > _REORDERING_COST * self.out_features:  # type: ignore[operator]
+            return False  # The compiler fuses the three steps into one.
         # `second` is not called, so it must have no hook, adapter or offloading that would be lost.
         if type(second) is not nn.Linear or "forward" in vars(second) or has_hooks(second):
             return False

@@ -55,8 +55,13 @@ class Sketcher:
     def average(self) -> Average:
         """Of all the sketches."""
         index, replicas = self.A.replicas
-        if replicas == 1 and self._suits_kernel():
-            basis, score = lanczos_calls.average_pair(self._first_product(2))
+        # An operator's products may be of a class that the kernels cannot read.
+        if (
+            replicas == 1
+            and self._suits_kernel()
+            and library.takes_any(both := self._first_product(2))
+        ):
+            basis, score = lanczos_calls.average_pair(both)
             return Average(basis, score, step_counts(basis, 1), is_orthonormal=True)
         if replicas == 1:
             average = self._average_of(self.plan.sketches)

@@ -151,10 +151,11 @@ class Lanczos(Refiner):
         ):
             return False
         most = step_kernel_rows(block.shape, block.dtype, torch.get_num_threads())
-        steps = min(steps, (min(most, self.capacity) - self.size) // self.width)
+        width = block.shape[1]  # A block that once had to fit the last rows stays narrow.
+        steps = min(steps, (min(most, self.capacity) - self.size) // width)
         if steps <= 0:
             return False
-        size = self.size + steps * self.width
+        size = self.size + steps * width
         self._make_room(size)
         images = None if self._images is None else self._images[:, :size]
         state = self._basis[:, :size], self._core[:, :size, :size], images
