@@ -87,6 +87,13 @@ def test_dropped_columns(text, columns):
     assert read(text, drop_columns=columns) == [[1.5, 2], [4, 3]]
 
 
+def test_a_name_in_a_header_that_is_one_cell_short():
+    text = "a,b,c\n5,1.5,2.5,3.5\n19,4,6,8\n12,1,0,2\n"
+    assert read(text, index=True, drop_columns="b") == [[1.5, 3.5], [4, 8], [1, 2]]
+    with pytest.raises(ValueError, match="one cell short"):
+        read(text, drop_columns="b")
+
+
 def test_command_says_what_it_read_and_left_out(tmp_path):
     (path := tmp_path / "a.csv").write_text("Trial\nwho,a,b,class\nx,3,0,u\ny,0,4,v\nz,0,0,u\n")
     words = "decompose", path, "--rank", 1, "-o", tmp_path / "out.npz"

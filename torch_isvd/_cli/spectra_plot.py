@@ -53,7 +53,7 @@ def plot_spectra(spectra: Mapping[str, Sequence[float]]) -> Any:
         axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
         axes.set(xlabel="index (1 is the largest)", ylabel="singular value")
         axes.set_title(_literal(textwrap.fill(title, _TITLE_CHARACTERS)), fontsize=10)
-        # ExtraInputs the lines, the legend also shows those whose names start with an underscore.
+        # Given the lines, the legend also shows those whose names start with an underscore.
         axes.legend(axes.lines, [line.get_label() for line in axes.lines], fontsize=8)
     return figure
 

@@ -13,12 +13,12 @@ Writer = Callable[[dict[str, Tensor], Path], None]
 
 
 def _write_npz(factors: dict[str, Tensor], path: Path) -> None:
-    with path.open("wb") as file:  # ExtraInputs a name, NumPy might add to it.
+    with path.open("wb") as file:  # Given a name, NumPy might add to it.
         np.savez(file, U=factors["U"].numpy(), S=factors["S"].numpy(), Vh=factors["Vh"].numpy())
 
 
 def _write_torch(factors: dict[str, Tensor], path: Path) -> None:
-    with path.open("wb") as file:  # ExtraInputs a name, PyTorch would record the temporary one.
+    with path.open("wb") as file:  # Given a name, PyTorch would record the temporary one.
         torch.save(factors, file)
 
 

@@ -77,7 +77,13 @@ def find_layout(path: Path, rows: list[Row], options: TableOptions) -> Layout:
         raise ValueError(f"{path} has a header and no numbers")
     width = max(len(names), len(body[0][1]))
     if len(names) == width - 1:  # R gives the column of row names no cell in the header.
-        names = ["", *names] if _could_be_index(_column(body, 0)) else names
+        if options.index or _could_be_index(_column(body, 0)):
+            names = ["", *names]
+        elif options.index is None and set(names) & set(options.drop_columns):
+            raise ValueError(
+                f"the header of {path} is one cell short, so a name could mean either of two "
+                "columns; give the column's number, or pass --index if the first holds row labels"
+            )
     span = range(margin, margin + width)
     dropped = _find_columns(path, options.drop_columns, names, span)
     labels = (

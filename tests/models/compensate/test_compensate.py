@@ -12,9 +12,8 @@ from torch import nn
 from torch.nn.utils import prune
 
 from testkit.memory import peak_bytes
-from torch_isvd import CompressionWarning
+from torch_isvd import CompressionWarning, compensate
 from torch_isvd._cli import main
-from torch_isvd._models.compensate import compensate
 from torch_isvd._models.compensate.reading import dense_weight
 
 from ..models import MODELS, mlp, output_of
@@ -151,6 +150,20 @@ def test_pruned_weights_are_read(tmp_path):
     prune.l1_unstructured((model := copy.deepcopy(original))[0], "weight", 0.5)
     compensate(model, original, tmp_path, rank=20)
     torch.testing.assert_close(peft.PeftModel.from_pretrained(model, tmp_path)(x), original(x))
+
+
+def test_a_pruned_bias_is_named(tmp_path):
+    model = rounded(original := mlp(20, 30))
+    prune.l1_unstructured(model[0], "bias", 0.5)
+    with pytest.warns(CompressionWarning, match="0.bias"):
+        compensate(model, original, tmp_path, rank=2)
+
+
+def test_the_state_dict_is_not_asked_for(tmp_path):
+    """On some processors, bitsandbytes rewrites its weights in that call."""
+    model = rounded(original := mlp(20, 30))
+    model.register_state_dict_pre_hook(lambda *_: pytest.fail("it was asked for"))
+    assert compensate(model, original, tmp_path, rank=2).layers
 
 
 def quantization(name):

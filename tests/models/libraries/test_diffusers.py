@@ -59,8 +59,8 @@ def test_the_folder_does_not_fit_a_dense_model(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*were pivoted")
-@pytest.mark.parametrize("library", ["bitsandbytes", "torchao"])
-def test_quantized_on_loading_saved_and_reloaded(library, tmp_path):
+@pytest.mark.parametrize(("library", "device"), [("bitsandbytes", "cuda"), ("torchao", "cpu")])
+def test_quantized_on_loading_saved_and_reloaded(library, device, tmp_path):
     pytest.importorskip(library)
     if library == "torchao":
         from torchao.quantization import Int8WeightOnlyConfig
@@ -73,7 +73,8 @@ def test_quantized_on_loading_saved_and_reloaded(library, tmp_path):
     model, inputs = transformer()
     compress(model, rank=20, pivot=True)
     model.save_pretrained(tmp_path)
-    options = {"device_map": "cpu", "torch_dtype": torch.float32}
+    model, inputs = model.to(device), [x.to(device) if torch.is_tensor(x) else x for x in inputs]
+    options = {"device_map": device, "torch_dtype": torch.float32}
     small = type(model).from_pretrained(tmp_path, quantization_config=config, **options)
     assert small.transformer_blocks[0].attn1.to_q.has_quantized_factors()
     assert relative_error(small(*inputs).sample, model(*inputs).sample) < 0.2

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from unittest import mock
 
 import peft
 import pytest
@@ -69,7 +70,9 @@ def quantized_layers(model):
 def test_quantized_on_loading_saved_and_reloaded(name, family, rank, pivot, tmp_path):
     model = saved(tmp_path, family, rank=rank, pivot=pivot)
     small = quantized(tmp_path, recipe(name))
-    assert quantized_layers(small) >= {"llama": {"q_proj", "down_proj"}}.get(family, set())
+    assert quantized_layers(small) >= (
+        {"q_proj", "down_proj"} if family == "llama" else {"c_attn", "c_fc"}
+    )
     assert "lm_head" not in quantized_layers(small)
     found = logits(small)
     assert relative_error(found, logits(model)) < TOLERANCES[name]
@@ -79,7 +82,25 @@ def test_quantized_on_loading_saved_and_reloaded(name, family, rank, pivot, tmp_
     assert quantized_layers(again) == quantized_layers(small)
     # On some CPUs bitsandbytes computes in bfloat16, and rounds the scales again for saving.
     assert relative_error(logits(again), found) < (1e-5 if "torchao" in name else 0.02)
-    assert relative_error(logits(decompress(again)), found) < 0.02
+    decompress(again).save_pretrained(tmp_path / "dense")
+    assert relative_error(logits(quantized(tmp_path / "dense")), found) < 0.02
+
+
+def test_torchao_settings_for_single_layers_are_refused(tmp_path):
+    library = pytest.importorskip("torchao.quantization")
+    saved(tmp_path, rank=32)
+    config = library.FqnToConfig({r"re:.*\.q_proj": library.Int8WeightOnlyConfig()})
+    with pytest.raises(ValueError, match="modules_to_not_convert"):
+        quantized(tmp_path, hf.TorchAoConfig(config))
+
+
+def test_factors_are_not_repacked_where_saving_would_scramble_their_scales(tmp_path):
+    pytest.importorskip("bitsandbytes")
+    saved(tmp_path, rank=64)
+    with mock.patch("bitsandbytes.nn.modules.has_avx512bf16", return_value=True):
+        small = quantized(tmp_path, hf.BitsAndBytesConfig(load_in_4bit=True))
+    layer = small.model.layers[0].mlp.down_proj
+    assert not any(part.support_avx512bf16_for_cpu for part in (layer.first, layer.second))
 
 
 @pytest.mark.parametrize("name", TOLERANCES)

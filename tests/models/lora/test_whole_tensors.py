@@ -86,6 +86,13 @@ def test_new_tokens_come_with_their_tokenizer(tied, extract, tmp_path):
     assert_same(peft.AutoPeftModelForCausalLM.from_pretrained(tmp_path / "out"), tuned)
 
 
+def test_other_files_beside_the_weights_stay_out_of_the_adapter(extract, tmp_path):
+    (tmp_path / "tuned").mkdir()
+    (tmp_path / "tuned/api_tokens.json").touch()
+    extract(base := llama(), nudged(base, "weight"), "--rank", 2)
+    assert not (tmp_path / "out/api_tokens.json").exists()
+
+
 def test_excluded_part_of_a_saved_module_keeps_its_base_value(extract, tmp_path):
     tuned = nudged(base := gpt2(), "ln_f.weight", "ln_f.bias")
     extract(base, tuned, "--rank", 2, "--exclude", "*.ln_f.bias")

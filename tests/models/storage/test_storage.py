@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from collections import OrderedDict
 from pathlib import Path
 
 import pytest
@@ -200,3 +201,12 @@ def test_header_is_checked_before_anything_is_built(damage, message, tmp_path):
     safetensors.torch.save_file(tensors, path, metadata)
     with pytest.raises(ValueError, match=message):
         load(mlp(30, 20), path)
+
+
+def test_a_dense_layer_named_first_is_not_taken_for_a_quantized_factor(tmp_path):
+    def build():
+        return nn.Sequential(OrderedDict(first=nn.LayerNorm(30), last=nn.Linear(30, 20)))
+
+    compress(model := build(), rank=2)
+    safetensors.torch.save_file(model.state_dict(), path := tmp_path / "model.safetensors")
+    assert torch.equal(load(build(), path)(x := torch.randn(3, 30)), model(x))

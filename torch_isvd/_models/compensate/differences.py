@@ -111,5 +111,10 @@ def _plain_tensors(model: nn.Module) -> dict[str, Tensor]:
     tensors: dict[str, Tensor] = {
         name: x for name, x in model.named_parameters() if type(x) is nn.Parameter
     }
-    tensors |= {name: x for name, x in model.named_buffers() if name.endswith(_STATISTICS)}
+    for name, buffer in model.named_buffers():
+        stem = name.removesuffix("_mask")
+        if name.endswith(_STATISTICS):
+            tensors[name] = buffer
+        elif f"{stem}_orig" in tensors:  # As `torch.nn.utils.prune` leaves it.
+            tensors[stem] = tensors.pop(f"{stem}_orig").detach() * buffer
     return {name: x for name, x in tensors.items() if not x.is_meta}

@@ -57,6 +57,11 @@ class Quantizer:
                 f"a compressed model can be quantized with bitsandbytes or torchao, but not with "
                 f"{self._method}; torch_isvd.decompress(model) gives a dense one"
             )
+        if hasattr(getattr(self._own.quantization_config, "quant_type", None), "fqn_to_config"):
+            raise ValueError(
+                "torchao's settings for single layers would miss the factors of a compressed "
+                "model; give one config, and name the exceptions in modules_to_not_convert"
+            )
         layer = location.module
         if not type(layer).__module__.startswith("bitsandbytes"):
             return
@@ -97,6 +102,9 @@ class Quantizer:
                 self._replace_layers(layer)
             for part in (layer.first, layer.second):
                 is_unfit = part.out_features % _KERNEL_OUTPUTS or part.in_features % BLOCK_4_BITS
+                # bitsandbytes 0.50 saves that kernel's scales in the wrong order, unless they are
+                # quantized too.
+                is_unfit = is_unfit or not self._own.quantization_config.bnb_4bit_use_double_quant
                 if is_unfit and hasattr(part, "support_avx512bf16_for_cpu"):
                     part.support_avx512bf16_for_cpu = False  # Its general kernel takes any size.
         elif self._is_skipped(name):

@@ -20,7 +20,8 @@ _CONFIG = "adapter_config.json"
 _WEIGHTS = "adapter_model.safetensors"
 _OLD_WEIGHTS = "adapter_model.bin"
 _TOKENIZER_FILES = (
-    *("tokeniz*", "*tokens*.json", "vocab.*", "merges.txt", "*.model", "*.tiktoken"),
+    *("tokenizer.*", "tokenizer_config.json", "tokenization_*.py", "special_tokens_map.json"),
+    *("added_tokens.json", "vocab.*", "merges.txt", "*.model", "*.tiktoken"),
     *("chat_template.*", "*processor_config.json"),
 )
 # Weights and an optimiser's state belong to the old factors, and so are not copied.
@@ -61,7 +62,8 @@ def write_adapter(
     if not layers:
         raise ValueError("every layer has rank 0, so there is no adapter to write")
     base = base or getattr(model, "name_or_path", None)
-    adapter = new_adapter(layers, new_settings(architecture_of(model), list(layers), base), {})
+    architecture = architecture_of(model, with_tensors=False)
+    adapter = new_adapter(layers, new_settings(architecture, list(layers), base), {})
     if pad:
         adapter.pad()
     with folder_writer(folder) as write:

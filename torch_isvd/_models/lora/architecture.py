@@ -30,7 +30,8 @@ class Architecture:
     model_class: type | None = None
 
 
-def architecture_of(model: nn.Module) -> Architecture:
+def architecture_of(model: nn.Module, *, with_tensors: bool = True) -> Architecture:
+    """Listing the tensors calls `state_dict`, in which bitsandbytes may rewrite its weights."""
     modules = dict(model.named_modules())
     kinds = {name: kind for name, module in modules.items() if (kind := _kind_of(module))}
     for name, module in modules.items():
@@ -40,7 +41,7 @@ def architecture_of(model: nn.Module) -> Architecture:
             for key, stack in module.named_parameters(name, recurse=False):
                 if stack.ndim == 3 and 1 < len(stack) == getattr(module, "num_experts", None):
                     kinds[key] = "transposed experts" if is_transposed else "experts"
-    tensors = list(model.state_dict())
+    tensors = list(model.state_dict()) if with_tensors else []
     return Architecture(kinds, list(modules), tensors, type(model))
 
 

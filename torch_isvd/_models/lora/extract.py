@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from ..._files.model_folders import is_transformers_folder
 from ..._support.progress import progress
 from ..weights.selection import Patterns, choose
 from .adapters import files_beside, folder_writer, is_tokenizer_file
@@ -60,7 +61,9 @@ def extract_lora(
     output = replace(output, component=_component(comparison, output))
 
     if output.file_format == "peft":
-        tokenizer = list(filter(is_tokenizer_file, files_beside(comparison.folders[1])))
+        folder = comparison.folders[1]  # Beside a bare checkpoint, the files may be anything.
+        beside = files_beside(folder) if is_transformers_folder(folder) else []
+        tokenizer = list(filter(is_tokenizer_file, beside))
         writer = folder_writer(output.path, base, tuned, *comparison.files, copies=tokenizer)
     else:
         writer = file_writer(output.path, base, tuned, *comparison.files)

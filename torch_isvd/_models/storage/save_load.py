@@ -122,7 +122,7 @@ def _read(path: Path, model: nn.Module, locations: list[WeightLocation]) -> Cont
         contents, is_ours = file_format.read(path)
     contents, names = _without_wrappers(contents), set(map(uncompiled, dense_names(model)))
     saved = {} if is_ours else saved_weights(contents.tensors)
-    if any(weight.is_quantized for weight in saved.values()):
+    if any(weight.is_quantized and weight.key in names for weight in saved.values()):
         raise ValueError(f"the factors in {path} are quantized; load it with from_pretrained")
     parts = {join(weight.path, part) for weight in saved.values() for part in weight.parts}
     is_current = {*contents.tensors.keys() - parts, *contents.factored, *saved} <= names

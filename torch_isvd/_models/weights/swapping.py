@@ -21,6 +21,8 @@ from ..layers.factored import factored_type
 from ..layers.factored_parameters import factor_parameter, restore_parameter
 from ..layers.factors import Factors
 from ..layers.pivoted import PivotedLinear
+from ..layers.quantized import is_quantized
+from ..report import warn
 from ..tensor_store import Stored, TensorStore
 from . import offloading
 from .locations import WeightLocation, find_weights, unwrapped
@@ -86,9 +88,28 @@ def decompress(model: Model) -> Model:
     locations = [location for location in find_weights(model) if location.is_factored]
     for location in locations:
         _check_no_adapter(location)
+    layers = [x.module for x in locations if isinstance(x.module, Factored)]
+    was_quantized = any(layer.has_quantized_factors() for layer in layers)
     for location in locations:
         make_dense(location)
+    if was_quantized:
+        _forget_quantizer(unwrapped(model))
     return model
+
+
+def _forget_quantizer(model: nn.Module) -> None:
+    """`save_pretrained` would otherwise declare the dense weights to be quantized."""
+    if (quantizer := getattr(model, "hf_quantizer", None)) is None:
+        return
+    layers = (x for x in model.modules() if isinstance(x, nn.Linear))
+    if any(map(is_quantized, layers)) or not hasattr(quantizer, "remove_quantization_config"):
+        warn(
+            "the factored layers are now dense and not quantized, but the model's config still "
+            "says that they are, so a saved copy would not load; decompress a model that was "
+            "loaded without quantization"
+        )
+    else:
+        quantizer.remove_quantization_config(model)
 
 
 def _check_no_adapter(location: WeightLocation) -> None:
