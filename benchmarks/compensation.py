@@ -8,7 +8,7 @@ from pathlib import Path
 import peft
 import torch
 
-from torch_isvd._models.compensate import compensate
+from torch_isvd import compensate
 from torch_isvd._models.lora.adapters import write_adapter
 
 from .compression import Task, cost_of, minilm, smollm2, uniform_svd

@@ -11,15 +11,26 @@ from testkit.hunt import Trial, draw, examine
 
 from .measure import machine, print_table
 
-COUNTS = ("Matrices", "Not converged", "Silent misses", "Gradients not finite", "Gradients 1 % off")
+COUNTS = (
+    "Matrices",
+    "Not converged",
+    "Silent misses",
+    "Gradients not finite",
+    "Gradients 1 % off",
+    "Steps that warned",
+)
 WORST = ("Worst error", "Worst gradient")
 
 
 def tally(seed: int, entries: int) -> tuple[Trial, dict[str, float]]:
-    errors, converged, gradients = examine(trial := draw(seed, entries))
+    errors, converged, gradients, warned = examine(trial := draw(seed, entries))
     is_finite, zero = gradients.isfinite(), torch.zeros(1)
     misses, off = errors[converged] > 0.01, gradients[is_finite] > 0.01
-    counts = len(errors), *(int(x.sum()) for x in (~converged, misses, ~is_finite, off))
+    counts = (
+        len(errors),
+        *(int(x.sum()) for x in (~converged, misses, ~is_finite, off)),
+        int(warned),
+    )
     worst = (float(torch.cat([zero, x]).max()) for x in (errors[converged], gradients[is_finite]))
     return trial, dict(zip(COUNTS + WORST, (*counts, *worst), strict=True))
 

@@ -47,6 +47,10 @@ def _best_seconds(*case: object) -> float:
 
 def _use(folder: str) -> None:
     sys.path.insert(0, folder)
+    from torch_isvd._kernels import library
+
+    if Path(library.__file__).resolve().parents[2] != Path(folder).resolve() or not library.load():
+        raise FileNotFoundError(f"{folder} holds no torch_isvd with compiled kernels")
 
 
 def main() -> None:

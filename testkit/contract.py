@@ -20,6 +20,7 @@ from .matrices import (
     with_spectrum,
 )
 
+LEAST_GAP = 3e-4  # Vectors and gradients are promised wherever the values differ by this share.
 RANK = 5
 SHAPE = (70, 90)  # Large enough that the sketches run.
 

@@ -9,9 +9,10 @@ from unittest import mock
 import torch
 from torch import Tensor
 
-from torch_isvd import isvd_ex, low_rank
+from torch_isvd import ConvergenceWarning, isvd_ex, low_rank
 from torch_isvd._kernels import library, loading
 
+from .contract import LEAST_GAP
 from .families import log_uniform
 from .kinds import as_operator
 from .matrices import product, widened
@@ -40,7 +41,9 @@ class Findings(NamedTuple):
     """The worst relative error of the values or the approximation, or the loss of orthogonality."""
     converged: Tensor
     gradient_errors: Tensor
-    """Of `low_rank`'s: inf if it is not finite, and else 0 where none is promised or it warned."""
+    """Of `low_rank`'s: inf if it is not finite, and else 0 where none is promised."""
+    warned: bool
+    """Whether `low_rank` or its backward said that it had missed its promise."""
 
 
 def draw(seed: int, entries: int, longest: int = 160) -> Trial:
@@ -95,9 +98,12 @@ def examine(trial: Trial) -> Findings:
     floor = (10 * rounding + max(A.shape[1:]) * torch.finfo(torch.float64).eps) * top
     errors = _errors(A / sizes, (U, S / sizes[:, 0], Vh), exact.S, floor)
     gradient_errors = _gradient_errors(found, weights, exact, rank, 1000 * rounding * top)
-    gradient_errors = (gradient_errors - torch.finfo(trial.dtype).eps).clamp_min(0) * (not seen)
+    gradient_errors = (gradient_errors - torch.finfo(trial.dtype).eps).clamp_min(0)
     is_finite = found.isfinite().flatten(1).all(1)
-    return Findings(errors, info.converged[finite], gradient_errors.where(is_finite, torch.inf))
+    warned = any(issubclass(x.category, ConvergenceWarning) for x in seen)
+    return Findings(
+        errors, info.converged[finite], gradient_errors.where(is_finite, torch.inf), warned
+    )
 
 
 def _errors(A: Tensor, factors: tuple, values: Tensor, floor: Tensor) -> Tensor:
@@ -128,6 +134,6 @@ def _gradient_errors(found: Tensor, weights: Tensor, exact, rank: int, floor: Te
     outside = outside + left @ left.mH @ (weights - weights @ Vh.mH @ Vh)
     expected = U @ core @ Vh + outside
     gaps = S[:, rank - 1] - torch.nn.functional.pad(S, (0, 1))[:, rank]
-    is_promised = (gaps >= 3e-4 * S[:, rank - 1]) & (gaps > floor[:, 0])
+    is_promised = (gaps >= LEAST_GAP * S[:, rank - 1]) & (gaps > floor[:, 0])
     errors = torch.linalg.matrix_norm(found - expected) / torch.linalg.matrix_norm(expected)
     return errors.where(is_promised, 0).nan_to_num(0)

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torch_isvd import isvd, isvd_ex, low_rank
 
+from .contract import LEAST_GAP
 from .families import FAMILIES
 from .kinds import as_operator
 from .matrices import exact_svd, gradient, product
 from .routes import backend, route
 
-LEAST_GAP = 3e-4
 """The promise, stated apart from the package's own constant so that it can catch a change there."""
 
 

@@ -16,11 +16,9 @@ from testkit.routes import BACKENDS, backend
 from tests.sampling import sampled
 from torch_isvd import KolmogorovNagumo, isvd, isvd_ex, isvdvals, low_rank, pca
 from torch_isvd._op.custom_ops import System
-from torch_isvd._op.schemas import ExtraInputs, flattened
+from torch_isvd._op.schemas import ExtraInputs, as_text, flattened
 from torch_isvd._planning.options import Options, Request
 from torch_isvd.nn import ISVD, LowRankProjection
-
-ONE_OP = [{"compiled_svd"}, {"truncated_svd"}]  # The second takes a seed or a warm start too.
 
 
 @pytest.fixture(autouse=True)
@@ -78,7 +76,7 @@ def test_compiled_fixed_work_keeps_the_contract(shape, name):
     with backend(name):
         (U, S, Vh), ops = called_ops(lambda A: isvd(A, RANK, refine=8), A)
         eager = isvd_ex(A, RANK, refine=8)
-    assert ops in ONE_OP
+    assert ops == {"compiled_svd"}
     assert S[-1].isnan().all()
     assert ((S - eager.S).abs() <= 1e-3 * eager.S + 1e-5 * eager.S[:, :1])[:-1].all()
     for index in eager.info.converged.nonzero()[:, 0]:
@@ -100,7 +98,7 @@ def test_compiled_fixed_work_on_unusual_input(A, rank):
         return tuple(isvd(A, rank, refine=3)), pca(A, rank, refine=3).S
 
     (factors, centered), ops = called_ops(both, A)
-    assert ops in ONE_OP
+    assert ops == {"compiled_svd"}
     check_factors(A, rank, *factors)
     exact = torch.linalg.svdvals(A.double() - A.double().mean(-2, keepdim=True))[..., :rank]
     torch.testing.assert_close(centered.double(), exact, rtol=1e-2, atol=1e-6)
@@ -122,7 +120,8 @@ def test_fixed_work_under_inductor_trains_whatever_the_precision_switches(shape)
 
 @pytest.mark.parametrize("options", [{}, {"refine": 0}, {"refine": 3, "seed": None}])
 def test_a_call_is_one_op(options):
-    assert called_ops(lambda A: isvd(A, 3, **options), decaying(50, 60))[1] in ONE_OP
+    op = "truncated_svd" if "seed" in options else "compiled_svd"  # Only the first takes a tensor.
+    assert called_ops(lambda A: isvd(A, 3, **options), decaying(50, 60))[1] == {op}
 
 
 @pytest.mark.parametrize("options", sampled([({},), ({"refine": 2},), ({"tol": 1e-5},)], every=3))
@@ -235,6 +234,9 @@ def test_opcheck(dtype, wanted):
     U, S, Vh = isvd(A, 3)
     arguments = tuple(flattened(A.clone().requires_grad_(), ExtraInputs(), Options(3), wanted))
     assert set(torch.library.opcheck(ops.truncated_svd, arguments).values()) == {"SUCCESS"}
+    assert set(torch.library.opcheck(ops.compiled_svd, (A, as_text(arguments))).values()) == {
+        "SUCCESS"
+    }
     system = System(A, U, torch.diag_embed(S).to(dtype), Vh, U + 1, Vh.mT + 1, None, None)
     arguments = (*system, None, None, None, False)
     assert set(torch.library.opcheck(ops.tail_solve, arguments).values()) == {"SUCCESS"}

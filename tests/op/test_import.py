@@ -47,16 +47,17 @@ def test_the_backend_is_read_from_the_environment():
 
 WITHOUT_PRIVATE_NAMES = """
 import importlib.machinery, re, torch
-Loader = importlib.machinery.SourceFileLoader
+Loader, sources = importlib.machinery.SourceFileLoader, []
 def get_code(self, module, usual=Loader.get_code):
     if not module.endswith("torch_private"):
         return usual(self, module)
     lookup = rb'(getattr\\([\\s\\w.]+, "(?!_functorch))'
     source = re.sub(lookup, rb"\\1gone", self.get_data(self.path))
-    assert source.count(b'"gone') > 5
+    sources.append(source)
     return self.source_to_code(source, self.path)
 Loader.get_code = get_code
 import torch_isvd
+assert sources[0].count(b'"gone') > 5
 A = torch.diag(torch.arange(30.0, 0, -1)).requires_grad_()
 torch_isvd.low_rank(A, 2).trace().backward()
 torch.testing.assert_close(A.grad, torch.diag((torch.arange(30) < 2).float()))

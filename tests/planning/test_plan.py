@@ -27,7 +27,11 @@ CPU_WITH_KERNELS = cpu_profile(32, is_quick=False, is_wide=False)
 
 def plan(shape, rank, profile=CPU_WITH_KERNELS, access=Access.ENTRIES, limit=2**40, **options):
     problem = Problem(*shape, torch.float32, access, profile, has_doubles=True)
-    return make_plan(problem, Options(rank, **options), limit, vectors=False)
+    with (  # The same plan on any processor, and without the kernels too.
+        mock.patch.object(library, "vector_bytes", return_value=32),
+        mock.patch.object(planning, "_cached_plan", planning._cached_plan.__wrapped__),
+    ):
+        return make_plan(problem, Options(rank, **options), limit, vectors=False)
 
 
 @pytest.mark.parametrize("profile", [CPU, CPU_WITH_KERNELS, ACCELERATOR])
@@ -47,7 +51,9 @@ def test_direct_where_it_is_cheapest(shape, rank, is_direct, profile):
 
 @pytest.mark.parametrize("options", [{"sketches": 2}, {"oversample": 4}, {"power_iters": 1}])
 def test_only_the_last_resort_is_direct_when_the_caller_chose_the_method(options):
-    assert not any(x.route.is_direct for x in plan((8, 64, 64), 8, **options).attempts[:-1])
+    *others, last = plan((8, 64, 64), 8, **options).attempts
+    assert {x.route.is_direct for x in others} == {False}
+    assert last.route is Route.DOUBLED_SVD
 
 
 def test_narrow_blocks_only_where_passes_and_launches_are_cheap():
@@ -95,6 +101,7 @@ def test_a_slow_iteration_switches_to_the_direct_route_once_it_has_cost_as_much(
     ((_, attempt, _, _, limits),) = (call.args for call in run.call_args_list)
     # The steps between two assessments are at most half of those before them.
     assert 0 < info.refinement_steps * attempt.step_cost < 1.5 * limits.fallback_cost
+    assert info.refinement_steps * attempt.width < 700  # Else G itself would have cost less.
 
 
 @pytest.mark.parametrize(

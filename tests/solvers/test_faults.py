@@ -152,14 +152,16 @@ def test_dense_input(way, fault):
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("name", ["eigh", "cholesky_ex", "solve_triangular"])
 def test_an_operator(name, fault):
-    A = decaying(60, 70, dtype=torch.float32)
+    A, seen = decaying(60, 70, dtype=torch.float32), set()
 
     def spoil(called, results):
+        seen.add(called)
         for result, dim in results if called == name else ():
             FAULTS[fault](result, dim)
 
     with backend("torch"):
         is_right_or_warns(lambda: [isvdvals(as_operator(A), RANK)], [exact_svd(A, RANK)[1]], spoil)
+    assert name in seen
 
 
 @pytest.mark.parametrize("choice", ["torch", "accelerator"])

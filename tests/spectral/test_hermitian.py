@@ -95,8 +95,8 @@ SPECTRA = [[3, 2, 1, -0.5, -4], [2, 2, 2, -1, -1], [1, 0, 0, -1, -2]]
 
 
 @pytest.mark.parametrize(
-    ("dtype", "values", "rank"),
-    sampled(itertools.product([torch.float64, torch.complex128], SPECTRA, [3, 5]), every=3),
+    ("values", "dtype", "rank"),
+    sampled(itertools.product(SPECTRA, [torch.float64, torch.complex128], [3, 5]), every=3),
 )
 def test_two_derivatives(dtype, values, rank):
     def call(A, scale=0.7):

@@ -2,12 +2,12 @@
 
 import torch
 
+from testkit.contract import LEAST_GAP
 from testkit.kinds import as_operator
 from testkit.matrices import randn, widened
 from torch_isvd import ieigh
 
 ENDS = ("largest", "smallest", "magnitude")
-LEAST_GAP = 3e-4
 
 KINDS = {
     "dense": ieigh,
