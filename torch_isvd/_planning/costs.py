@@ -1,8 +1,8 @@
 """How many seconds the parts of a decomposition take. Only their ratios decide anything.
 
 The CPU's figures are fitted by `python -m benchmarks.costs`, on an AMD Zen 3 and, for AVX-512 and
-for a quick BLAS, on an Intel Xeon. Those for 16-byte vectors are estimates, and the `vector` terms
-of `eigh_kernel` are set by hand. The accelerator's are not measured: they are the orders of
+for a quick BLAS, on an Intel Xeon. Those for 16-byte vectors are estimates, and some terms of
+`eigh_kernel` are set by hand. The accelerator's are not measured: they are the orders of
 magnitude of a consumer card, where time goes to launches and to waits for the host.
 """
 
@@ -79,7 +79,7 @@ CPU = Profile(
 # What changes with a BLAS that does, and what changes further if the processor has AVX-512.
 _QUICK_BLAS: dict[str, Any] = {
     "eigh": Factorization(7e-7, 4.6e-8, 1e-11),
-    "svd": Factorization(1.4e-6, 9e-8, 3e-11),
+    "svd": Factorization(2e-6, 1.2e-7, 3e-11),
 }
 _WIDE_BLAS: dict[str, Any] = {"flop": 3.8e-12, "block_flop": 1.1e-11}
 
@@ -103,7 +103,7 @@ _KERNELS: dict[int, dict[str, Any]] = {
         "flop": 3.6e-12,
         "block_flop": 1.1e-11,
         "double": 2.1,
-        "eigh_kernel": Factorization(1e-6, 2.4e-9, 7e-12, 4.2e-11),
+        "eigh_kernel": Factorization(1e-6, 3e-9, 6e-12, 5.8e-11),
         "batch_eigh_kernel": Factorization(1e-8, 9e-10, 2.2e-12, 9e-11),
         "split_flop": 1.6e-12,
     },
