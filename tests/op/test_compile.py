@@ -20,6 +20,9 @@ from torch_isvd._op.schemas import ExtraInputs, as_text, flattened
 from torch_isvd._planning.options import Options, Request
 from torch_isvd.nn import ISVD, LowRankProjection
 
+# PyTorch 2.9 does not tell its later stages that they are compiling.
+QUICK_OP = "truncated_svd" if torch.__version__ < "2.10" else "compiled_svd"
+
 
 @pytest.fixture(autouse=True)
 def _fresh_compiler():
@@ -76,7 +79,7 @@ def test_compiled_fixed_work_keeps_the_contract(shape, name):
     with backend(name):
         (U, S, Vh), ops = called_ops(lambda A: isvd(A, RANK, refine=8), A)
         eager = isvd_ex(A, RANK, refine=8)
-    assert ops == {"compiled_svd"}
+    assert ops == {QUICK_OP}
     assert S[-1].isnan().all()
     assert ((S - eager.S).abs() <= 1e-3 * eager.S + 1e-5 * eager.S[:, :1])[:-1].all()
     for index in eager.info.converged.nonzero()[:, 0]:
@@ -98,7 +101,7 @@ def test_compiled_fixed_work_on_unusual_input(A, rank):
         return tuple(isvd(A, rank, refine=3)), pca(A, rank, refine=3).S
 
     (factors, centered), ops = called_ops(both, A)
-    assert ops == {"compiled_svd"}
+    assert ops == {QUICK_OP}
     check_factors(A, rank, *factors)
     exact = torch.linalg.svdvals(A.double() - A.double().mean(-2, keepdim=True))[..., :rank]
     torch.testing.assert_close(centered.double(), exact, rtol=1e-2, atol=1e-6)
@@ -120,7 +123,7 @@ def test_fixed_work_under_inductor_trains_whatever_the_precision_switches(shape)
 
 @pytest.mark.parametrize("options", [{}, {"refine": 0}, {"refine": 3, "seed": None}])
 def test_a_call_is_one_op(options):
-    op = "truncated_svd" if "seed" in options else "compiled_svd"  # Only the first takes a tensor.
+    op = "truncated_svd" if "seed" in options else QUICK_OP  # Only the first takes a tensor.
     assert called_ops(lambda A: isvd(A, 3, **options), decaying(50, 60))[1] == {op}
 
 

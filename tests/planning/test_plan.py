@@ -74,8 +74,8 @@ def test_no_narrow_blocks_where_the_basis_would_fill_the_side():
         assert first.width >= rank
 
 
-def test_an_accelerator_takes_no_svd_that_loops_over_the_batch():
-    attempts = plan((1000, 48, 48), 8, ACCELERATOR).attempts
+def test_an_accelerator_with_a_batched_eigh_takes_no_svd_that_loops():
+    attempts = plan((1000, 48, 48), 8, ACCELERATOR._replace(looped_eigh=0)).attempts
     assert Route.SVD not in [attempt.route for attempt in attempts]
 
 

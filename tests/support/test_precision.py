@@ -161,7 +161,7 @@ def test_derivatives_ignore_autocast_and_tf32(name, request):
         assert relative_error(value, exact) < 1e-4
 
 
-@pytest.mark.parametrize("name", ["product", "spectral_map", "transform"])
+@pytest.mark.parametrize("name", ["product", "spectral_map", "transform", "update"])
 def test_forward_mode_and_compiled_gradient_inside_autocast(name):
     A, change = MATRIX, randn(20, 12).float()
     expected = torch.func.jvp(CALLS[name], (A,), (change,))[1], derivatives(CALLS[name], 1)[1]

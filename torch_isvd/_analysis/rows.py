@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.differentiable import matmul
+from .._matrices.foreign import densified
 from .._matrices.means import Means, dense_means
 from .._matrices.operator import Operator
 from .._matrices.product import Product
@@ -46,7 +47,7 @@ def _sparse_means(X: Tensor, dtype: torch.dtype) -> Means:
 def project(rows: Tensor | Operator, means: Means, V: Tensor) -> Tensor:
     """`(rows - means) @ V`. The difference is formed only for dense rows, or a single one."""
     if isinstance(rows, Tensor) and (rows.layout == torch.strided or rows.ndim == 1):
-        centered = rows.to_dense() - means.shift - means.rest
+        centered = densified(rows) - means.shift - means.rest
         return matmul(centered, V.to(centered.dtype))
     # Here two large products are subtracted, so they get twice the digits if the device has them.
     dtype = torch.promote_types(rows.dtype, V.dtype)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._linalg.differentiable import matmul
 from .._linalg.phases import fix_phases
-from .._matrices.foreign import factors_from, to_dense, to_torch
+from .._matrices.foreign import densified, factors_from, to_dense, to_torch
 from .._matrices.means import Means, dense_means
 from .._op.api import isvd
 from .._op.results import SVDResult
@@ -144,7 +144,7 @@ def _new_entries(name: str, entries: Any, height: int, Vh: Tensor) -> Tensor:
         raise ValueError(f"{name} of shape {tuple(new.shape)} do not fit a matrix of shape {shape}")
     if new.is_complex() and not Vh.is_complex():
         raise TypeError(f"{name} are {new.dtype}, but the decomposition is real")
-    return new.to_dense().to(Vh.dtype)  # It is no larger than the matrix that `_append` decomposes.
+    return densified(new).to(Vh.dtype)  # It is no larger than the matrix that `_append` decomposes.
 
 
 def downdate(result: Any, *, rows: Index | None = None, columns: Index | None = None) -> SVDResult:

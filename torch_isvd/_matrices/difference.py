@@ -8,7 +8,7 @@ from torch import Tensor
 from .._linalg.differentiable import matmul
 from .._support.checks import broadcasts_to
 from .._support.precision import working_dtype
-from .foreign import to_torch
+from .foreign import densified, to_torch
 from .operator import Operator
 from .sparse import as_operator
 
@@ -23,12 +23,12 @@ def difference(A: Tensor | Operator, M: Any) -> Tensor | Operator:
     if M.is_complex() and not A.dtype.is_complex:
         raise TypeError(f"M is {M.dtype}, but A is real")
     if isinstance(A, Tensor) and A.layout == torch.strided:
-        return A.to(working_dtype(A.dtype)) - M.to_dense()
+        return A.to(working_dtype(A.dtype)) - densified(M)
     first = as_operator(A) if isinstance(A, Tensor) else A
     if M.layout != torch.strided and M.shape == A.shape:
         second = as_operator(M.to(first.dtype))
     else:
-        second = _broadcast(torch.atleast_2d(M.to_dense()).to(first.dtype))
+        second = _broadcast(torch.atleast_2d(densified(M)).to(first.dtype))
     return Operator(
         A.shape,
         lambda X: first.matmul(X) - second.matmul(X),

@@ -54,6 +54,11 @@ def to_dense(A: Any, name: str) -> Tensor:
     return converted
 
 
+def densified(tensor: Tensor) -> Tensor:
+    """`tensor.to_dense()`, which loses a dense tensor's gradient under PyTorch 2.9's compiler."""
+    return tensor if tensor.layout == torch.strided else tensor.to_dense()
+
+
 def per_matrix(name: str, value: Any, A: Tensor | Operator) -> Tensor:
     """A number that is not negative, or one for each matrix of A, as a `(*, 1)` tensor."""
     batch, dtype = tuple(A.shape[:-2]), working_dtype(A.dtype)

@@ -168,7 +168,9 @@ def test_the_state_dict_is_not_asked_for(tmp_path):
 
 def quantization(name):
     if name == "torchao":
-        return hf.TorchAoConfig(pytest.importorskip("torchao.quantization").Int8WeightOnlyConfig())
+        return hf.TorchAoConfig(
+            pytest.importorskip("torchao.quantization").Int8WeightOnlyConfig(version=2)
+        )
     pytest.importorskip("bitsandbytes")
     options = {"bnb_4bit_quant_type": "nf4", "bnb_4bit_use_double_quant": True}
     return hf.BitsAndBytesConfig(**{name: True}, **options)

@@ -65,7 +65,7 @@ def test_quantized_on_loading_saved_and_reloaded(library, device, tmp_path):
     if library == "torchao":
         from torchao.quantization import Int8WeightOnlyConfig
 
-        config = diffusers.TorchAoConfig(Int8WeightOnlyConfig())
+        config = diffusers.TorchAoConfig(Int8WeightOnlyConfig(version=2))
     elif not torch.cuda.is_available():
         pytest.skip("diffusers runs bitsandbytes only on a GPU")
     else:

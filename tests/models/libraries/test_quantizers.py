@@ -31,7 +31,7 @@ def recipe(name, skipped=None):
     if name == "torchao-4":
         config = library.IntxWeightOnlyConfig(torch.int4, library.PerGroup(32))
         return hf.TorchAoConfig(config, modules_to_not_convert=skipped)
-    return hf.TorchAoConfig(library.Int8WeightOnlyConfig(), modules_to_not_convert=skipped)
+    return hf.TorchAoConfig(library.Int8WeightOnlyConfig(version=2), modules_to_not_convert=skipped)
 
 
 def saved(folder, family="llama", **options):
@@ -89,7 +89,7 @@ def test_quantized_on_loading_saved_and_reloaded(name, family, rank, pivot, tmp_
 def test_torchao_settings_for_single_layers_are_refused(tmp_path):
     library = pytest.importorskip("torchao.quantization")
     saved(tmp_path, rank=32)
-    config = library.FqnToConfig({r"re:.*\.q_proj": library.Int8WeightOnlyConfig()})
+    config = library.FqnToConfig({r"re:.*\.q_proj": library.Int8WeightOnlyConfig(version=2)})
     with pytest.raises(ValueError, match="modules_to_not_convert"):
         quantized(tmp_path, hf.TorchAoConfig(config))
 
@@ -174,7 +174,7 @@ def test_a_pivoted_layer_that_was_quantized_in_place_warns(is_compiled):
     pivoted, x = nn.Sequential(PivotedLinear(64, 64, 32)), torch.randn(40, 64)
     plain, untouched = nn.Sequential(LowRankLinear(64, 64, 32)), copy.deepcopy(pivoted)
     for model in (pivoted, plain):
-        library.quantize_(model, library.Int8WeightOnlyConfig())
+        library.quantize_(model, library.Int8WeightOnlyConfig(version=2))
     torch.compiler.reset()
     run = torch.compile(pivoted, fullgraph=True, backend="eager") if is_compiled else pivoted
     with pytest.warns(CompressionWarning, match="without pivot=True"):
