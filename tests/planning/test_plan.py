@@ -56,6 +56,12 @@ def test_only_the_last_resort_is_direct_when_the_caller_chose_the_method(options
     assert last.route is Route.DOUBLED_SVD
 
 
+@pytest.mark.parametrize("threads", [2, 8, 32, 128])
+def test_trained_weights_are_not_iterated_on_unseen_with_any_number_of_threads(threads):
+    chosen = plan((12, 384, 1536), 32, cpu_profile(64, threads, is_quick=True, is_wide=True))
+    assert chosen.wants_probe or chosen.attempts[0].route.is_direct
+
+
 def test_narrow_blocks_only_where_passes_and_launches_are_cheap():
     def width(**settings):
         return plan((1, 4096, 4096), 64, **settings).attempts[0].width

@@ -24,12 +24,13 @@ _PART_COLUMNS = (64, 96)
 # A part's fixed cost, as the number of columns whose arithmetic takes as long. These are estimates
 # from the passes over memory that a part makes, at about 32 multiply-adds for each entry and pass.
 PACKING = 32  # `multiply` packs its block.
-PACKING_AND_SUM = 64  # `multiply_twice` also writes a partial result, which is then summed.
+# `multiply_twice` also writes a partial result, which is then summed. By width, it took 60 to 155.
+PACKING_AND_SUM = 128
 _GRAM_SUM = 200  # The same for `gram`, where one column's arithmetic is a quarter as much.
 COLUMNS_PER_COST = 4  # A part has this many times its fixed cost, so the work grows by a quarter.
 
 _GRAM_STRIP = 48  # A multiple of `GRAM_STRIP` in c/tuning.h for every instruction set.
-_GRAM_BLOCK = 96  # Smaller blocks would spend over a quarter of their time on packing.
+GRAM_BLOCK = 96  # Smaller blocks would spend over a quarter of their time on packing.
 _GRAM_GROWTH = 1.35  # What blocks and slices together may multiply the work by.
 
 _STAGED_SIDE = 192  # On a shorter side, an eigenproblem takes little longer than five launches.
@@ -116,7 +117,7 @@ def _gram_cut(
 
     blocks = {
         _ceil(side, across * _GRAM_STRIP) * _GRAM_STRIP
-        for across in range(2, side // _GRAM_BLOCK + 1)
+        for across in range(2, side // GRAM_BLOCK + 1)
     }
     most = _most_slices(batch, columns, threads, _GRAM_SUM, part_bytes, spare)
     cuts = [(slices, block) for slices in range(1, most + 1) for block in sorted(blocks)]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from .._integrators import Integrator, KolmogorovNagumo
 from .attempt import Attempt, Decay, Route, SpectrumGuess, Start
 from .candidates import SEARCH_WIDTH, Candidates
+from .costs import FITTED_THREADS
 from .memory import fitted, refusal
 from .options import Options
 from .problem import Access, Problem
@@ -147,7 +148,9 @@ def _wants_probe(candidates: Candidates, first: Attempt) -> bool:
     if not is_open or problem.profile.is_accelerator or problem.rows < _PROBE_SIDE:
         return False
     few = problem._replace(batch=min(problem.batch, PROBE_MATRICES))
-    if few.probe(PROBE_WIDTH) > _PROBE_SHARE * first.cost:
+    # Threads shorten the attempt, but hardly the further steps that a wrong guess would add.
+    stake = first.cost * max(problem.profile.threads / FITTED_THREADS, 1) ** 0.5
+    if few.probe(PROBE_WIDTH) > _PROBE_SHARE * stake:
         return False
 
     def kind(attempt: Attempt) -> tuple[Route, bool, bool]:

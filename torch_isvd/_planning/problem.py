@@ -77,8 +77,9 @@ class Problem(NamedTuple):
         gain = min(self.profile.threads, parts) / min(FITTED_THREADS, parts)
         return self._weight / min(gain, gain**_THREAD_POWER)
 
-    def _product_weight(self, flops: float) -> float:
+    def _product_weight(self, flops: float, width: int = 0) -> float:
         slices = max(self.columns / _COLUMNS_PER_THREAD, FITTED_THREADS)
+        slices *= max(width / cuts.GRAM_BLOCK, 1)  # A wide result is cut across its rows as well.
         return self._shared(self.batch * min(flops / _FLOPS_PER_THREAD, slices))
 
     def uses_eigh_kernel(self, side: int, count: int) -> bool:
@@ -101,7 +102,7 @@ class Problem(NamedTuple):
         elif self.rows * self.columns * self.dtype.itemsize > _CACHED_BYTES:
             reading = max(reading, _UNCACHED_READING)
         flops = 2 * self.rows * self.columns * (width + reading)
-        return self._product_weight(flops) * flops * self.profile.flop
+        return self._product_weight(flops, width) * flops * self.profile.flop
 
     @property
     def can_split(self) -> bool:
