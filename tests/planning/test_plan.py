@@ -146,12 +146,14 @@ def test_16_bit_products_serve_only_values_that_they_resolve(power, options, is_
     torch.testing.assert_close(S.double(), exact, rtol=2e-3, atol=0)
 
 
-def test_many_threads_favour_products_over_one_large_eigenproblem():
+def test_many_threads_favour_one_wide_product_over_many_narrow_ones():
+    """A narrow product has few parts, and the work between two of them has one."""
+
     def first(threads):
         profile = cpu_profile(64, threads, is_quick=True, is_wide=True)
-        return plan((1, 2048, 16384), 256, profile).attempts[0].route
+        return plan((1, 1024, 4096), 64, profile).attempts[0].route
 
-    assert (first(2), first(64)) == (Route.GRAM, Route.LANCZOS)
+    assert (first(2), first(64)) == (Route.LANCZOS, Route.GRAM)
 
 
 def test_a_slow_lapack_makes_the_planner_iterate_sooner():
