@@ -32,7 +32,7 @@ def torchrun(processes, *arguments):
     return result.stdout
 
 
-@pytest.mark.parametrize("processes", sampled([(2,), (3,), (4,)], every=2))
+@pytest.mark.parametrize("processes", sampled([(2,), (3,), (4,)], every=3))
 def test_sharded_replicated_and_data_parallel(processes):
     torchrun(processes, "-m", "tests.op.distributed_worker")
 

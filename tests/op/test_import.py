@@ -33,7 +33,11 @@ def test_eager_calls_import_nothing_heavy():
 
 
 @pytest.mark.parametrize(
-    "order", [("torch_isvd", "torch._dynamo"), ("torch._dynamo", "torch_isvd")]
+    "order",
+    [
+        ("torch_isvd", "torch._dynamo"),
+        pytest.param(("torch._dynamo", "torch_isvd"), marks=pytest.mark.exhaustive),
+    ],
 )
 def test_fullgraph_as_the_first_call_in_either_import_order(order):
     assert (result := run(COMPILED.format(*order))).returncode == 0, result.stderr

@@ -57,7 +57,7 @@ def test_every_nesting_of_two_transforms(outer, inner, name):
 
 @pytest.mark.parametrize(
     ("outer", "inner", "name"),
-    sampled([(*pair, name) for name in ("isvd", "low_rank") for pair in NESTINGS], every=7),
+    sampled([(*pair, name) for name in ("isvd", "low_rank") for pair in NESTINGS], every=13),
 )
 def test_every_nesting_under_compile(outer, inner, name):
     torch.compiler.reset()

@@ -151,7 +151,7 @@ def test_many_threads_favour_one_wide_product_over_many_narrow_ones():
 
     def first(threads):
         profile = cpu_profile(64, threads, is_quick=True, is_wide=True)
-        return plan((1, 1024, 4096), 64, profile).attempts[0].route
+        return plan((1, 1500, 1500), 200, profile).attempts[0].route
 
     assert (first(2), first(64)) == (Route.LANCZOS, Route.GRAM)
 

@@ -83,7 +83,8 @@ class ConjugateGradients:
 
         gap = torch.maximum(self._uncertainty, self._damping)[:, rows].clamp_max(0.5)
         bounded = row_norms(solution) * gap <= self._initial[:, rows].sqrt()
-        return active & ~((curvature > 0) & bounded)
+        # NaN says nothing about the gap. It stays in the solution, whose check then fails.
+        return active & ~((curvature > 0) & bounded | curvature.isnan())
 
     def _restart(self, failed: Tensor, rows: slice) -> None:
         """Start the `failed` ones of `rows` again, with three times the damping."""
