@@ -32,6 +32,7 @@ _MAX_EIGH_BATCH = 16384  # cuSOLVER's batched eigh fails above about 32,000 matr
 # vectors of one matrix are wanted.
 _KERNEL_SIDES = (512, 8192)
 _KERNEL_SHARE = 0.5
+_PAIR_SIDE = 1024  # Past this, LAPACK on two threads also beats the kernel on two matrices at once.
 _LONE_JACOBI_SIDE = 12  # Past this, LAPACK is quicker on a batch of fewer than the next.
 _JACOBI_BATCH = 4
 _LEAST_PIVOT = 1e-3  # Of its row's entry. The pole then adds at most 30 rounding errors.
@@ -42,7 +43,8 @@ def kernel_pays(batch: int, side: int, count: int) -> bool:
     """Whether the eigensolver kernel beats LAPACK for `count` vectors of matrices of this side."""
     if side <= _KERNEL_SIDES[0]:
         return True
-    return side <= _KERNEL_SIDES[1] and (batch > 1 or count <= _KERNEL_SHARE * side)
+    is_batch = batch > 1 if side <= _PAIR_SIDE else min(batch, torch.get_num_threads()) > 2
+    return side <= _KERNEL_SIDES[1] and (is_batch or count <= _KERNEL_SHARE * side)
 
 
 def jacobi_pays(batch: int, rows: int, columns: int) -> bool:
