@@ -99,16 +99,9 @@ class Sketcher:
     def _suits_kernel(self) -> bool:
         """Whether this is the usual start, on blocks that are small enough for one thread each."""
         A, options = self.A, self.options
-        is_plain = (options.power_iters, options.sampling, options.is_paper) == (
-            0,
-            "gaussian",
-            False,
-        )
-        if (
-            not is_plain
-            or options.integrator_name
-            or (self.plan.sketches, self.grouping.group) != (2, 2)
-        ):
+        is_plain = options.sampling == "gaussian" and not (options.power_iters or options.is_paper)
+        is_pair = self.plan.sketches == self.grouping.group == 2
+        if not (is_plain and is_pair and options.integrator_name is None):
             return False
         most = step_kernel_rows((A.batch, self.width, A.rows), A.dtype, torch.get_num_threads())
         return library.serves(A.dtype, A.device) and self.width <= most
