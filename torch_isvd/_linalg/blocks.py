@@ -42,7 +42,8 @@ def is_column_major(block: Tensor) -> bool:
 
 
 def row_norms(block: Tensor) -> Tensor:
-    if block.is_complex() and block.stride(-1) == 1 and not block.is_conj():  # Ten times as quick.
+    # PyTorch's norm of complex numbers is much slower than that of their real and imaginary parts.
+    if block.is_complex() and block.stride(-1) == 1 and not block.is_conj():
         block = torch.view_as_real(block).flatten(-2)
     if block.shape[-1] <= LONG_SUM:
         return torch.linalg.vector_norm(block, dim=-1)
