@@ -147,12 +147,9 @@ class Problem(NamedTuple):
 
     def step(self, width: int, size: int, *, is_low_precision: bool = False) -> float:
         """A product with G, and keeping its result orthogonal to a basis of `size` rows."""
-        upkeep = self.blocks(8 * width * (width + size) * self.rows)
         product = self.split_product(width) if is_low_precision else self.product(width)
-        ops = _STEP_OPS
-        if 0 < size <= self._kernel_rows(width):
-            ops = _RUN_STEP_OPS if self.access is Access.ENTRIES else _KERNEL_STEP_OPS
-        return 2 * product + upkeep + ops * self.profile.operation
+        kernel_ops = _RUN_STEP_OPS if self.access is Access.ENTRIES else _KERNEL_STEP_OPS
+        return 2 * product + self._orthogonalization(width, size, kernel_ops)
 
     def start(self, width: int) -> float:
         """Drawing two sketches, and averaging them."""
@@ -161,9 +158,12 @@ class Problem(NamedTuple):
 
     def hermitian_step(self, width: int, size: int) -> float:
         """`step` on a Hermitian matrix itself: one product, which is a call of its own."""
-        step = self.step(width, size) - self.product(width)
-        is_run = self.access is Access.ENTRIES and 0 < size <= self._kernel_rows(width)
-        return step + is_run * (_KERNEL_STEP_OPS - _RUN_STEP_OPS) * self.profile.operation
+        return self.product(width) + self._orthogonalization(width, size, _KERNEL_STEP_OPS)
+
+    def _orthogonalization(self, width: int, size: int, kernel_ops: int) -> float:
+        """All of a step but its products. It takes `kernel_ops` ops where a kernel can do it."""
+        ops = kernel_ops if 0 < size <= self._kernel_rows(width) else _STEP_OPS
+        return self.blocks(8 * width * (width + size) * self.rows) + ops * self.profile.operation
 
     def _kernel_rows(self, width: int) -> int:
         """The largest basis for which a kernel takes a Lanczos step."""
