@@ -84,7 +84,7 @@ def multiply_twice(
             A.shape[2],
             lambda x: multiply_twice(block, A[..., x], scale, _part(image, (..., x)), is_split),
         )
-    if suits_kernel(block, A) and A.shape[1] <= LONG_SUM and _suit_twice(block, scale, image):
+    if suits_twice_kernel(block, A) and _suit_scale_and_image(block, scale, image):
         return calls.multiply_twice(block, A, scale, image, is_split)
     count = _LARGE // (A.shape[1] * A.shape[2])
     if 1 < count < A.shape[0] // 2 and not devices.is_accelerator(A.device):
@@ -97,7 +97,12 @@ def multiply_twice(
     return multiply(between, A.mH).div_(scale)
 
 
-def _suit_twice(block: Tensor, scale: Tensor, image: Tensor | None) -> bool:
+def suits_twice_kernel(block: Tensor, A: Tensor) -> bool:
+    """Whether one call of a kernel can take both products of `multiply_twice`."""
+    return max(A.shape[1:]) <= LONG_SUM and suits_kernel(block, A)
+
+
+def _suit_scale_and_image(block: Tensor, scale: Tensor, image: Tensor | None) -> bool:
     if image is not None:
         is_plain = not image.is_complex() or (image.stride(2) == 1 and not image.is_conj())
         if not (is_plain and library.takes_any(block, image)):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.lanczos_calls import Entries
-from .._linalg.blocks import LONG_SUM, is_column_major, magnitude
+from .._linalg.blocks import is_column_major, magnitude
 from .._linalg.products import (
     gram,
     multiply,
@@ -14,6 +14,7 @@ from .._linalg.products import (
     plain_multiply,
     suits_gram_kernel,
     suits_kernel,
+    suits_twice_kernel,
 )
 from .._support import devices
 from .._support.precision import working_dtype
@@ -107,9 +108,8 @@ class Dense(Matrix):
         return total
 
     def entries_for(self, block: Tensor) -> Entries | None:
-        is_read = (self._ready or self._is_half) and suits_kernel(block, self._tensor)
-        is_short = max(self.rows, self.columns) <= LONG_SUM
-        return Entries(self._tensor, self._is_split) if is_read and is_short else None
+        is_read = (self._ready or self._is_half) and suits_twice_kernel(block, self._tensor)
+        return Entries(self._tensor, self._is_split) if is_read else None
 
     def take_columns(self, index: Tensor) -> Tensor:
         return self._panel(slice(None), index).mH
