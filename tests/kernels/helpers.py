@@ -1,4 +1,4 @@
-"""What the tests of the complex, half-precision and sparse kernels share."""
+"""What the tests of the kernels share."""
 
 from random import Random
 
@@ -24,13 +24,14 @@ def normalized(A):
 
 
 def structured_batches(dtype, count=12, *, is_square=False):
-    """A generator and a wide batch whose largest entries are 1. The last has the longest sides."""
+    """A generator and a wide batch whose largest entries are 1. A few have long sides."""
     for index in range(count):
         seed = 100 * index + library.lanes(torch.float32) + dtype.itemsize
         random = Random(seed)
         rows, columns = sorted(random.randint(1, random.choice([8, 20, 60])) for _ in "mn")
         batch = random.choice([2, 5, 37])
-        if index == count - 1:  # Long enough for the widest vectors, and for stages.
+        # Long enough for the widest vectors, and for stages.
+        if index % 20 == 19 or index == count - 1:
             batch, rows, columns = 1, random.randint(192, 200), 210
         shape = (batch, columns if is_square else rows, columns)
         A = structured(seed, shape, torch.promote_types(dtype, torch.float64))

@@ -4,7 +4,6 @@ KERNEL_SEEDS=5000 gives a long run.
 """
 
 import os
-from random import Random
 from unittest import mock
 
 import pytest
@@ -14,26 +13,13 @@ from testkit.structured import structured
 from torch_isvd._kernels import calls, library, small_calls
 from torch_isvd._linalg import phases
 
-from .helpers import WITH_EACH_INSTRUCTION_SET, finite, normalized
+from .helpers import WITH_EACH_INSTRUCTION_SET, finite, normalized, structured_batches
 
 pytestmark = [
     *WITH_EACH_INSTRUCTION_SET,
     pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["float32", "float64"]),
 ]
 SEEDS = int(os.environ.get("KERNEL_SEEDS", "20"))
-
-
-def batches(dtype, *, is_square=False):
-    """A generator and a batch whose largest entries are 1, for each seed and instruction set."""
-    for index in range(SEEDS):
-        seed = 100 * index + library.lanes(dtype) + dtype.itemsize
-        random = Random(seed)
-        rows, columns = sorted(random.randint(1, random.choice([8, 20, 20, 60])) for _ in "mn")
-        batch = random.choice([2, 5, 37])
-        if index % 20 == 19:  # Long enough for the widest vectors, and for stages.
-            batch, rows, columns = 1, random.randint(192, 200), 210
-        A = structured(seed, (batch, columns if is_square else rows, columns), torch.float64)
-        yield random, normalized(A).to(dtype)
 
 
 def scales(random, A):
@@ -58,7 +44,7 @@ def assert_near(found, exact, size, dtype, errors):
 
 
 def test_products(dtype):
-    for random, A in batches(dtype):
+    for random, A in structured_batches(dtype, SEEDS):
         A, kept = A.mT if random.random() < 0.5 else A, finite(A)
         shape = (len(A), random.randint(1, 20), A.shape[1])
         block = normalized(structured(random.getrandbits(30), shape, torch.float64, with_nan=False))
@@ -78,7 +64,7 @@ def test_products(dtype):
 
 
 def test_orthonormalize(dtype):
-    for random, A in batches(dtype):
+    for random, A in structured_batches(dtype, SEEDS):
         scale, kept = scales(random, A), finite(A)
         A = (A * scale).to(dtype)
         basis, factor = calls.orthonormalize(A)
@@ -93,7 +79,7 @@ def test_orthonormalize(dtype):
 @pytest.mark.parametrize("in_steps", [False, True])
 def test_eigh(dtype, in_steps):
     failures = matrices = 0
-    for random, A in batches(dtype, is_square=True):
+    for random, A in structured_batches(dtype, SEEDS, is_square=True):
         scale, side = scales(random, A), A.shape[1]
         G, count = (symmetric(random, A) * scale).to(dtype), random.randint(1, side)
         if in_steps and side > calls.JACOBI_SIDE:
@@ -128,7 +114,7 @@ def test_the_batched_eigensolver_seldom_needs_the_slower_one(dtype):
 
 
 def test_solve_shifted(dtype):
-    for random, A in batches(dtype):
+    for random, A in structured_batches(dtype, SEEDS):
         scale = scales(random, A).clamp(1e-30, 1e30)
         G, kept = (normalized(A.double() @ A.double().mT) * scale).to(dtype), finite(A)
         block = A.mT[:, :9].nan_to_num(0, 0, 0)
@@ -147,7 +133,7 @@ def test_solve_shifted(dtype):
 def test_solve_discarded(dtype):
     """Against the pair of equations that defines x and y, with the σ² that the kernel raises."""
     growth, zero, tie = 1.5, 1e-3, 1e-2
-    for random, A in batches(dtype):
+    for random, A in structured_batches(dtype, SEEDS):
         scale, rank = scales(random, A).clamp(1e-30, 1e30), random.randint(1, min(A.shape[1], 9))
         U, S, Vh = torch.linalg.svd(A.double().nan_to_num(0, 0, 0), full_matrices=False)
         Uh, S, Vh = U.mT[:, :rank], S[:, :rank], Vh[:, :rank]
@@ -171,7 +157,7 @@ def test_solve_discarded(dtype):
 
 
 def test_fix_signs(dtype):
-    for random, A in batches(dtype):
+    for random, A in structured_batches(dtype, SEEDS):
         Uh, kept = (A * scales(random, A)).to(dtype), finite(A)
         Vh = torch.randn(*A.shape[:2], 5, dtype=dtype)
         found = calls.fix_signs(Uh.clone(), Vh.clone())
