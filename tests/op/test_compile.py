@@ -16,6 +16,7 @@ from testkit.routes import BACKENDS, backend
 from tests.sampling import sampled
 from torch_isvd import KolmogorovNagumo, isvd, isvd_ex, isvdvals, low_rank, pca
 from torch_isvd._op.custom_ops import System
+from torch_isvd._op.dispatch import _is_usual
 from torch_isvd._op.schemas import ExtraInputs, as_text, flattened
 from torch_isvd._planning.options import Options, Request
 from torch_isvd.nn import ISVD, LowRankProjection
@@ -55,6 +56,12 @@ def test_fullgraph_forward_and_backward(compiler, dtype, options):
     compiled = torch.compile(eager, fullgraph=True, backend=compiler)
     torch.testing.assert_close(compiled(A), eager(A), rtol=1e-4, atol=0)
     torch.testing.assert_close(gradient(compiled, A), gradient(eager, A), rtol=2e-2, atol=1e-3)
+
+
+def test_the_short_path_under_the_compiler_is_for_the_defaults_alone():
+    A, defaults = torch.ones(5, 4), isvd.__kwdefaults__
+    assert _is_usual(A, 2, defaults)
+    assert not any(_is_usual(A, 2, defaults | {name: 1}) for name in defaults)
 
 
 def called_ops(function, *inputs):
