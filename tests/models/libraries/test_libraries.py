@@ -6,6 +6,7 @@ import subprocess
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import accelerate
 import peft
@@ -79,6 +80,22 @@ def test_without_torch_isvd_loading_fails_unless_the_model_was_decompressed(tmp_
     decompress(model).save_pretrained(tmp_path / "m-plain")
     python(NEW_PROCESS, tmp_path / "m")
     torch.testing.assert_close(torch.load(tmp_path / "m-outputs"), [expected] * 2)
+
+
+@pytest.mark.parametrize("is_compressed", [False, True])
+def test_an_uploaded_model_also_says_to_import_torch_isvd(is_compressed, tmp_path, monkeypatch):
+    uploaded = {}
+
+    def create_commit(self, operations, **_):
+        uploaded.update({x.path_in_repo: Path(x.path_or_fileobj).read_bytes() for x in operations})
+
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    monkeypatch.setattr("huggingface_hub.HfApi.create_repo", mock.Mock())
+    monkeypatch.setattr("huggingface_hub.HfApi.create_commit", create_commit)
+    monkeypatch.setattr("transformers.modeling_utils.create_and_tag_model_card", mock.Mock())
+    model, _ = compressed("llama") if is_compressed else MODELS["llama"]()
+    model.save_pretrained(tmp_path, push_to_hub=True)
+    assert (b"import torch_isvd" in uploaded["config.json"]) == is_compressed
 
 
 @pytest.mark.filterwarnings("ignore:the refit")

@@ -67,13 +67,16 @@ def patch_models(module: Any) -> Replacements:
     taking(rules.dot_natural_key)
     kind, load = module.PreTrainedModel, module.convert_and_load_state_dict_in_model
     load = _loading(taking(load, "model", "state_dict", "load_config"))
-    return [
+    replacements: Replacements = [
         (kind, "save_pretrained", _saving(taking(kind.save_pretrained, "self", "save_directory"))),
         (kind, "resize_token_embeddings", _resizing(kind.resize_token_embeddings)),
         # After loading, transformers looks at every weight to see whether it needs initialising.
         (kind, "initialize_weights", lazy_weights()(kind.initialize_weights)),
         (module, "convert_and_load_state_dict_in_model", load),
     ]
+    if upload := getattr(kind, "_upload_modified_files", None):
+        replacements.append((kind, "_upload_modified_files", _uploading(upload)))
+    return replacements
 
 
 def refuse_saving(module: Any) -> Replacements:
@@ -100,14 +103,31 @@ def _saving(save: Any) -> Any:
         given["state_dict"] = {uncompiled(key): value for key, value in state.items()}
         given["save_original_format"] = False  # Older layouts of a model have no place for factors.
         result = save(*call.args, **call.kwargs)
-        file = Path(given["save_directory"], "config.json")
-        if file.is_file() and given.get("is_main_process", True) and _is_first_process():
-            settings = json.loads(file.read_bytes()) | {_GUARD_KEY: _GUARD}
-            with atomic_path(file) as temporary:
-                temporary.write_text(json.dumps(settings, indent=2, sort_keys=True) + "\n")
+        if given.get("is_main_process", True) and _is_first_process():
+            _write_guard(given["save_directory"])
         return result
 
     return save_pretrained
+
+
+def _uploading(upload: Any) -> Any:
+    """With `push_to_hub=True`, the folder is uploaded before `save_pretrained` returns."""
+
+    @functools.wraps(upload)
+    def upload_modified_files(self: Any, working_dir: Any, *args: Any, **keywords: Any) -> Any:
+        if factored_weights(self) and not saves_only_adapters(self, "transformers"):
+            _write_guard(working_dir)
+        return upload(self, working_dir, *args, **keywords)
+
+    return upload_modified_files
+
+
+def _write_guard(folder: str | Path) -> None:
+    file = Path(folder, "config.json")
+    if file.is_file():
+        settings = json.loads(file.read_bytes()) | {_GUARD_KEY: _GUARD}
+        with atomic_path(file) as temporary:
+            temporary.write_text(json.dumps(settings, indent=2, sort_keys=True) + "\n")
 
 
 def _is_first_process() -> bool:
