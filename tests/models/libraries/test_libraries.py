@@ -218,6 +218,19 @@ def test_sentence_transformers(text_folder, tmp_path):
     assert not torch.equal(found, original)
 
 
+@pytest.mark.parametrize("options", [None, {}, {"pivot": True}])
+def test_a_dense_module_of_sentence_transformers(options, tmp_path):
+    from sentence_transformers.base.modules import Dense
+
+    module, inputs = Dense(24, 16), torch.randn(3, 24)
+    if options is not None:
+        compress(module, rank=6, **options)
+    module.save(str(tmp_path))
+    again = Dense.load(str(tmp_path), local_files_only=True)
+    assert type(again.linear) is type(module.linear)
+    torch.testing.assert_close(*(x({"sentence_embedding": inputs}) for x in (again, module)))
+
+
 @pytest.mark.parametrize("name", ["llama", "gemma3"])
 def test_resize_token_embeddings(name):
     model, batch = compressed(name)

@@ -1,4 +1,4 @@
-"""Teaching transformers, diffusers and peft about factored layers, without importing any."""
+"""Teaching Hugging Face's libraries about factored layers, without importing any."""
 
 from .patching import when_imported
 
@@ -6,6 +6,9 @@ for _module, *_patches in (
     ("transformers.configuration_utils", "transformers:patch_configs"),
     ("transformers.modeling_utils", "transformers:patch_models", "transformers:refuse_saving"),
     ("diffusers.models.modeling_utils", "diffusers:patch_models", "diffusers:refuse_saving"),
+    # The first is this module's place in sentence-transformers 6, and the second in 5.
+    ("sentence_transformers.base.modules.dense", "sentence_transformers:patch_dense"),
+    ("sentence_transformers.models.Dense", "sentence_transformers:patch_dense"),
     ("peft.tuners.lora.model", "peft:patch_lora"),
     ("peft.utils.transformers_weight_conversion", "peft:patch_conversion"),
 ):
