@@ -34,7 +34,7 @@ def by_columns(matrices: Tensor, batch: torch.Size) -> Tensor:
     return transposed.view(*batch, *transposed.shape[1:]).mT
 
 
-def empty_by_columns(like: Tensor, rows: int, columns: int) -> Tensor:
+def empty_by_columns(like: Tensor, rows: int | torch.SymInt, columns: int | torch.SymInt) -> Tensor:
     """A tensor with the layout of `by_columns`, for an op's fake implementation."""
     shape = (*like.shape[:-2], rows, columns)
     order = (*range(len(shape) - 2), len(shape) - 1, len(shape) - 2)
