@@ -61,15 +61,19 @@ def _print_gradients(batches: Iterable[tuple[str, Tensor, int]]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["values", "gradients", "minilm"])
-    parser.add_argument("--seeds", nargs=2, type=int, default=[1000, 1140], metavar=("FROM", "TO"))
-    parser.add_argument("--entries", type=int, default=2**20, help="in each batch")
+    parser.add_argument("--seeds", nargs=2, type=int, metavar=("FROM", "TO"))
+    parser.add_argument("--entries", type=int, help="in each batch")
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     arguments = parser.parse_args()
     print(machine())
-    batches = draws(arguments.families, range(*arguments.seeds), arguments.entries)
+    # Gradients take several times as long to check as values, so they get fewer matrices.
+    seeds, entries = (
+        ((1000, 1020), 2**20) if arguments.part == "values" else ((1000, 1010), 300_000)
+    )
+    sweep = arguments.families, range(*arguments.seeds or seeds), arguments.entries or entries
     if arguments.part == "values":
-        _print_values(arguments.families, range(*arguments.seeds), arguments.entries)
+        _print_values(*sweep)
     elif arguments.part == "gradients":
-        _print_gradients(batches)
+        _print_gradients(draws(*sweep))
     else:
         _print_gradients(("", W[None], rank) for W in minilm_weights().values() for rank in (8, 32))

@@ -260,7 +260,7 @@ def plot(results: list[Result], bound: Bound, path: str) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=PARTS)
-    parser.add_argument("--seed", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=2000)
     parser.add_argument("--count", type=int, default=60)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--verbose", action="store_true", help="print every workload")
