@@ -174,10 +174,9 @@ def move_hooks(old: nn.Module, new: nn.Module) -> None:
             vars(new)[name] = value
 
 
-def cpu_has_matrix_tiles() -> bool:
-    """Whether the processor has Intel's AMX, on which PyTorch multiplies bfloat16 matrices."""
-    has_tiles = getattr(torch.cpu, "_is_amx_tile_supported", lambda: False)
-    return has_tiles() and torch.backends.mkldnn.is_available()
+def cpu_supports(instructions: str) -> bool:
+    """Whether the processor has these instructions, such as "amx_tile" or "avx512_bf16"."""
+    return getattr(torch.cpu, f"_is_{instructions}_supported", lambda: False)()
 
 
 def extend_state_dict(

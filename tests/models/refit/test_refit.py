@@ -18,9 +18,10 @@ from torch_isvd._models.refit import examples, fit
 from torch_isvd._models.refit.blocks import block_error, find_blocks, recording
 from torch_isvd._models.refit.distance import distance, reference
 from torch_isvd._models.refit.natural_gradient import Factor, Fitted
-from torch_isvd._models.refit.precision import bfloat16_products
+from torch_isvd._models.refit.precision import bfloat16_pays, bfloat16_products
 from torch_isvd._models.refit.stages import Together
 from torch_isvd._models.tensor_store import TensorStore
+from torch_isvd._support import processor
 
 from ..models import MODELS, SIZES, failing_backward, mlp, output_of
 
@@ -299,6 +300,25 @@ def test_bfloat16_is_used_only_where_its_rounding_is_far_below_the_error(
     assert ((torch.bfloat16, True) in dtypes) == is_used
     assert errors[1] == pytest.approx(errors[0], rel=0.02)
     assert all(parameter.dtype == torch.float32 for parameter in model.parameters())
+
+
+@pytest.mark.parametrize(
+    ("maker", "instructions", "uses_onednn", "pays"),
+    [
+        ("GenuineIntel", "amx_tile", True, True),
+        ("GenuineIntel", "amx_tile", False, False),
+        ("GenuineIntel", "avx512_bf16", True, False),
+        ("AuthenticAMD", "avx512_bf16", True, True),
+        ("AuthenticAMD", "avx2", True, False),
+    ],
+)
+def test_bfloat16_is_tried_on_processors_that_are_quicker_in_it(
+    maker, instructions, uses_onednn, pays, monkeypatch
+):
+    monkeypatch.setattr(processor, "_description", lambda: f"vendor_id : {maker}")
+    monkeypatch.setattr(processor, "cpu_supports", instructions.__eq__)
+    monkeypatch.setattr(torch.backends.mkldnn, "is_available", lambda: uses_onednn)
+    assert bfloat16_pays([torch.empty(512, 8)]) == pays
 
 
 def test_bfloat16_products_of_nearby_sizes_share_one_shape_and_are_right():

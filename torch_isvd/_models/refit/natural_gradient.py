@@ -121,8 +121,8 @@ class Fitted:
         # Both moments now have a mean of one, so the gradient's size is put back in.
         per_entry = self._energy / self._value.shape[1:].numel()
         self._sides[0] /= torch.where(per_entry > 0, per_entry, 1)
-        if in_bfloat16:
-            self._sides = [padded_bfloat16(side) for side in self._sides]
+        if in_bfloat16:  # `inv` stores by columns, which every batched product would copy.
+            self._sides = [padded_bfloat16(side).contiguous() for side in self._sides]
 
     def direction(self, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The natural gradient, the slope of the error along it, and the longest step allowed."""

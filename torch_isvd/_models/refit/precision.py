@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from ..._support.torch_private import cpu_has_matrix_tiles
+from ..._support import processor
 
 _LEAST_WIDTH = 512  # In a narrower model, products are a small part of the time.
 # PyTorch compiles a CPU kernel for each shape of product, which takes longer than running it, and
@@ -29,7 +29,7 @@ def bfloat16_pays(factors: Sequence[Tensor]) -> bool:
         return False
     if kinds == {(torch.float32, "cuda")}:
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    return kinds == {(torch.float32, "cpu")} and cpu_has_matrix_tiles()
+    return kinds == {(torch.float32, "cpu")} and processor.is_quicker_in_bfloat16()
 
 
 @contextlib.contextmanager
