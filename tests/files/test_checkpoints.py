@@ -89,7 +89,7 @@ def test_other_files_in_a_model_folder_are_not_its_weights(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_sparse_and_quantised_tensors_are_read_as_dense(tmp_path):
+def test_sparse_and_quantized_tensors_are_read_as_dense(tmp_path):
     eye = torch.eye(2)
     state = {"s": eye.to_sparse(), "q": torch.quantize_per_tensor(eye, 0.5, 0, torch.qint8)}
     torch.save(state, tmp_path / "a")

@@ -158,7 +158,7 @@ def _compressed_state(
     state = read_state(arguments.source)
     for name, tensor in state.items():
         if tensor.is_quantized or tensor.layout != torch.strided:
-            raise ValueError(f"{name} is sparse or quantised, which safetensors cannot hold")
+            raise ValueError(f"{name} is sparse or quantized, which safetensors cannot hold")
     if arguments.dtype:  # Tensors that share memory go on doing so.
         views = {file_format.view_key(tensor): tensor for tensor in state.values()}
         views = {key: _converted(tensor, arguments.dtype) for key, tensor in views.items()}

@@ -46,7 +46,7 @@ def empty_model(
             model = kind.from_config(config, trust_remote_code=trust_remote_code)
     described = sum(parameter.numel() for parameter in model.parameters())
     stored = sum(tensor.nbytes for tensor in checkpoint.outline.values())
-    if described > 8 * stored:  # Even a quantised weight takes a bit.
+    if described > 8 * stored:  # Even a quantized weight takes a bit.
         raise ValueError(
             f"the config.json of {folder} describes {described:,} parameters, "
             f"but its weights take only {stored:,} bytes"

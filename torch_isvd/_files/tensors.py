@@ -195,7 +195,7 @@ def _explained(path: Path, error: Exception) -> Exception:
 
 
 def plain(path: Path, tensor: Tensor) -> Tensor:
-    """A tensor from `path` as a dense one of an ordinary dtype, if it is sparse or quantised."""
+    """A tensor from `path` as a dense one of an ordinary dtype, if it is sparse or quantized."""
     if tensor.is_quantized:
         check_fits(path, tensor.numel() * torch.float32.itemsize)
         return tensor.dequantize()

@@ -106,7 +106,7 @@ def test_factors_only(extract, tmp_path):
     assert all(".lora_" in key for key in load_file(tmp_path / "out/adapter_model.safetensors"))
 
 
-def test_scale_of_a_quantised_weight_is_not_stored_without_it(tmp_path):
+def test_scale_of_a_quantized_weight_is_not_stored_without_it(tmp_path):
     for name, value in (("base", 1), ("tuned", 2)):
         state = {"a.weight": torch.full((4, 4), value, dtype=torch.int8)}
         state |= {"a.scale": torch.full((4,), value / 2), "b.weight": value * torch.eye(4)}

@@ -85,7 +85,7 @@ class Comparison:
 
 
 def is_plain_float(tensor: Tensor) -> bool:
-    """Whether it is not quantised. Integers and float8 mean nothing without their scales."""
+    """Whether it is not quantized. Integers and float8 mean nothing without their scales."""
     return tensor.is_floating_point() and tensor.itemsize > 1
 
 

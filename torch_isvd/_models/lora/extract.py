@@ -158,7 +158,7 @@ def _obstacle(comparison: Comparison, name: str) -> str | None:
         return comparison.mismatch(name)
     if name not in comparison.in_model:
         return "not part of the model that config.json describes"
-    # The scales of a quantised weight must not change without it.
+    # The scales of a quantized weight must not change without it.
     module = name.rpartition(".")[0]
     for side in (comparison.base, comparison.tuned):
         for key in (name, f"{module}.weight", f"{module}.qweight"):
