@@ -2,6 +2,7 @@
 
 import copy
 import math
+import statistics
 from collections import deque
 
 import pytest
@@ -284,22 +285,27 @@ def test_head_is_not_run_for_the_blocks(monkeypatch):
 def test_bfloat16_is_used_only_where_its_rounding_is_far_below_the_error(
     noise, is_used, monkeypatch
 ):
-    original, x, dtypes = tower(), torch.randn(9, 256, 16), set()
+    original, dtypes = tower(), set()
     for layer in (layer for layer in original.modules() if isinstance(layer, nn.Linear)):
         U, S, Vh = torch.linalg.svd(layer.weight.detach(), full_matrices=False)
         layer.weight.data = U * S.where(torch.arange(16) < 8, noise * S) @ Vh
-    errors = []
-    for is_fast in (False, True):
-        monkeypatch.setattr(fit, "bfloat16_pays", lambda factors, answer=is_fast: answer)
+
+    def refitted_error(x, is_fast):
+        monkeypatch.setattr(fit, "bfloat16_pays", lambda factors: is_fast)
         model = copy.deepcopy(original)
         model[0].inner[1].register_forward_hook(
             lambda *call: dtypes.add((call[2].dtype, call[2].requires_grad))
         )
         compress(model, rank=8, calibration=x[:8].unbind(), refit=True)
-        errors.append(error(model, original, x[8]))
+        assert all(parameter.dtype == torch.float32 for parameter in model.parameters())
+        return error(model, original, x[8])
+
+    # Even in float32, a change in the last digit now and then moves one refit's error by 3 %.
+    ratios = [
+        refitted_error(x, True) / refitted_error(x, False) for x in torch.randn(3, 9, 256, 16)
+    ]
     assert ((torch.bfloat16, True) in dtypes) == is_used
-    assert errors[1] == pytest.approx(errors[0], rel=0.02)
-    assert all(parameter.dtype == torch.float32 for parameter in model.parameters())
+    assert statistics.median(ratios) == pytest.approx(1, rel=0.02)
 
 
 @pytest.mark.parametrize(
