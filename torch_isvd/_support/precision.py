@@ -131,7 +131,7 @@ def _finish(steps: Any, *error: object) -> None:
 
 def is_autocasting(kind: str) -> bool:
     """Whether autocast is on for this type of device."""
-    return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.amp.autocast_mode.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[None]:

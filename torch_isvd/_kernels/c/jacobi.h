@@ -55,7 +55,7 @@ INLINE void load_lanes(vec to[][SMALL_SIDE], const Operand *x, Index first, Inde
     Index step = x->batch_step;
     for (Index r = 0; r < a.rows; r++) {
         for (Index c = 0; c < a.columns; c++) {
-            vec entry; /* Spare lanes repeat the last matrix. */
+            vec entry = {0}; /* Spare lanes repeat the last matrix. */
             for (int lane = 0; lane < LANES; lane++) {
                 entry[lane] = (&ENTRY(a, r, c))[least(lane, lanes - 1) * step];
             }
